@@ -1,0 +1,155 @@
+"""Argument checks. Each error names the argument, what came and what is allowed."""
+
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array = NDArray[Any]
+
+_PACKAGE = str(Path(__file__).parent) + os.sep
+
+
+class DataWarning(UserWarning):
+    """The data look doubtful, and the picture may be wrong."""
+
+
+def warn(message: str) -> None:
+    """Give a `DataWarning` that points at the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def _scalar(value: object) -> object:
+    return value.item() if isinstance(value, np.ndarray | np.generic) and value.ndim == 0 else value
+
+
+def number(name: str, value: object, *, at_least: float | None = None, above: float | None = None) -> float:
+    """Return `value` as a finite float within its bound."""
+    value = _scalar(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    result = float(value)
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite, got {result}")
+    if at_least is not None and result < at_least:
+        raise ValueError(f"{name} must be at least {at_least:g}, got {result:g}")
+    if above is not None and result <= above:
+        raise ValueError(f"{name} must be greater than {above:g}, got {result:g}")
+    return result
+
+
+def integer(name: str, value: object, *, at_least: int = 1, at_most: int | None = None) -> int:
+    """Return `value` as an int within its bounds."""
+    value = _scalar(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    result = int(value)
+    if result < at_least:
+        raise ValueError(f"{name} must be at least {at_least}, got {result}")
+    if at_most is not None and result > at_most:
+        raise ValueError(f"{name} must be at most {at_most}, got {result}")
+    return result
+
+
+def flag(name: str, value: object) -> bool:
+    """Return `value`, which must be True or False."""
+    value = _scalar(value)
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return value
+
+
+def choice(name: str, value: object, allowed: Collection[str]) -> str:
+    """Return `value`, which must be one of `allowed`."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
+    return value
+
+
+def float_type(value: DTypeLike) -> np.dtype[Any]:
+    """Return the working precision that a ``dtype=`` argument names."""
+    try:
+        if value is not None and np.dtype(value) in (np.float32, np.float64):
+            return np.dtype(value)
+    except TypeError:
+        pass
+    raise ValueError(f"dtype must be float32 or float64, got {value!r}")
+
+
+def real_array(
+    name: str,
+    value: object,
+    *,
+    shape: tuple[int, ...] | None = None,
+    dtype: DTypeLike | None = None,
+    finite: bool = True,
+) -> Array:
+    """Return `value` as a non-empty, C-ordered, native float array.
+
+    Without `dtype`, float32 and float16 give float32 and all else float64. The result may be the
+    caller's own array, so never write to it.
+    """
+    if np.ma.is_masked(value):  # type: ignore[arg-type]
+        value = np.ma.filled(np.ma.asarray(value).astype(np.float64), np.nan)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array, got rows of unequal length") from None
+    if array.dtype.kind not in "biuf":
+        came = f"an array of {array.dtype}" if array.ndim else type(value).__name__
+        raise TypeError(f"{name} must be an array of real numbers, got {came}")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty (shape {array.shape}); it needs at least one value")
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
+    if dtype is None:
+        dtype = np.float32 if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else np.float64
+    with np.errstate(over="ignore"):
+        array = np.require(array, dtype, ["C", "A", "E"])
+    if finite and not np.isfinite(array).all():
+        bad = np.argwhere(~np.isfinite(array))
+        raise ValueError(
+            f"{name} must be finite, got {len(bad)} NaN or infinite values (as {array.dtype}), "
+            f"the first at index {tuple(bad[0].tolist())}"
+        )
+    return array
+
+
+def require_memory(job: str, needed_bytes: float, cure: str) -> None:
+    """Refuse a job that needs more memory than this process can get."""
+    if needed_bytes < 2**24:
+        return
+    free = free_memory()
+    if needed_bytes > free:
+        raise ValueError(
+            f"{job} needs about {needed_bytes / 1e9:,.2f} GB of memory, and {free / 1e9:,.2f} GB is free; {cure}"
+        )
+
+
+def free_memory() -> int:
+    """Bytes left under the tightest of the machine's, the container's and the process's limits."""
+    import psutil
+
+    room = [psutil.virtual_memory().available]
+    process = psutil.Process()
+    if sys.platform == "linux":
+        used = process.memory_info()
+        for limit, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            allowed = process.rlimit(limit)[0]
+            if allowed != psutil.RLIM_INFINITY:
+                room.append(allowed - taken)
+        try:
+            room.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - used.rss)
+        except (OSError, ValueError):  # no container, or no limit
+            return max(0, min(room))
+    return max(0, min(room))

@@ -1,0 +1,73 @@
+"""The one way in which kernels are compiled: without the GIL, cached on disk, and announced."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+
+# Every fast-math flag except those that assume finite values: the driver relies on NaN spreading.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` on its first call with each set of argument types."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        return numba.njit(**_OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call; LLVM inlines it, and it is cached with them."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+class _CompileWatch(event.Listener):
+    """Numba sends these events only when the disk cache misses."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self._announced = False
+        self._starts: list[float] = []
+
+    def on_start(self, compilation: Any) -> None:
+        if not compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
+            return
+        if not self._announced and sys.stderr is not None:
+            self._announced = True
+            print("ctl0: compiling kernels for this CPU; later runs reuse them", file=sys.stderr, flush=True)
+        self._starts.append(time.perf_counter())
+
+    def on_end(self, compilation: Any) -> None:
+        if self._starts and compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
+            start = self._starts.pop()
+            if not self._starts:
+                self.seconds += time.perf_counter() - start
+
+
+_watch = _CompileWatch()
+event.register("numba:compile", _watch)
+
+
+def compile_seconds() -> float:
+    """Time that this process has spent compiling kernels."""
+    return _watch.seconds
+
+
+# A child forked while another thread compiles would inherit a lock that nobody releases.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )

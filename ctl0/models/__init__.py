@@ -1,0 +1,1 @@
+"""Objectives for CT, their starts, and the choice of their weights."""

@@ -1,0 +1,1 @@
+"""A and W with their adjoints, and filtered back-projection."""

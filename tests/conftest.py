@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "agg")
+
+# No deadline: the first example of a test may compile a kernel.
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def _shared_folder(name):
+    if not (SHARED / name).is_dir():
+        pytest.skip(f"needs the public files in ../shared/{name}, and that folder is absent")
+    return SHARED / name
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    return _shared_folder("data")
+
+
+@pytest.fixture(scope="session")
+def quality_cases():
+    return _shared_folder("quality")
