@@ -70,9 +70,7 @@ class Geometry:
     ) -> None:
         angles = to_radians(angles_deg, angles_rad)
         bins = _checks.integer("bins", bins, at_most=MAX_BINS)
-        size = _checks.integer(
-            "image_size", bins if image_size is None else image_size, at_most=MAX_IMAGE_SIZE
-        )
+        size = _checks.integer("image_size", bins if image_size is None else image_size, at_most=MAX_IMAGE_SIZE)
         self._set(
             angles_rad=angles,
             bins=bins,
@@ -116,13 +114,9 @@ class Geometry:
         return hash(self._key())
 
     def __repr__(self) -> str:
-        rest = ", ".join(
-            f"{name}={value!r}" for name, value in self._fields().items() if name != "angles_rad"
-        )
+        rest = ", ".join(f"{name}={value!r}" for name, value in self._fields().items() if name != "angles_rad")
         angles = self.angles_deg
-        return (
-            f"{type(self).__name__}({self.views} views from {angles.min():g}° to {angles.max():g}°, {rest})"
-        )
+        return f"{type(self).__name__}({self.views} views from {angles.min():g}° to {angles.max():g}°, {rest})"
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some arguments changed.
