@@ -1,0 +1,1 @@
+"""Files and counts in, line integrals and a geometry out."""

@@ -1,0 +1,140 @@
+"""Line integrals with their geometry: the gate that every sinogram passes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array
+from ..geometry import Geometry
+from . import symptoms
+from .gaps import fill_gaps
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Scan:
+    """Line integrals and the geometry that they were measured in. Immutable.
+
+    Parameters
+    ----------
+    sinogram : array_like, (view, bin) or (view, row, bin)
+        Line integrals, −log(transmission). float32 and float16 are kept as float32, all else as
+        float64. NaN and infinite values are masked, with a warning.
+    geometry : ParallelBeam or FanBeam
+    ray_weights : array_like, optional
+        The inverse variance of each ray, up to one factor for the whole scan; equal by default.
+        Zero masks a ray, and its value is replaced by one interpolated from its neighbours.
+    notes : iterable of str
+        What was done to the data so far.
+
+    See Also
+    --------
+    load : Make a scan from a file.
+    """
+
+    sinogram: Array
+    geometry: Geometry
+    ray_weights: Array | None
+    notes: tuple[str, ...]
+
+    def __init__(
+        self,
+        sinogram: ArrayLike,
+        geometry: Geometry,
+        *,
+        ray_weights: ArrayLike | None = None,
+        notes: Iterable[str] = (),
+    ) -> None:
+        if not isinstance(geometry, Geometry):
+            raise TypeError(
+                f"geometry must be a ParallelBeam or a FanBeam, got {type(geometry).__name__}; "
+                "give the angles as ctl0.ParallelBeam(angles_deg=..., bins=...)"
+            )
+        values = _checks.real_array("sinogram", sinogram, finite=False)
+        symptoms.require_shape(values.shape, geometry)
+        weights = None if ray_weights is None else _weights(ray_weights, values)
+        notes = (notes,) if isinstance(notes, str) else tuple(notes)
+
+        masked = ~np.isfinite(values)
+        if masked.all():
+            raise ValueError("sinogram holds only NaN or infinite values; it needs finite line integrals")
+        if count := np.count_nonzero(masked if weights is None else masked & (weights > 0)):
+            notes += (f"masked {count:,} of {values.size:,} sinogram values that are NaN or infinite",)
+            _checks.warn(notes[-1])
+            weights = np.where(masked, values.dtype.type(0), 1 if weights is None else weights)
+        if weights is not None and not weights.all():
+            if not weights.any():
+                raise ValueError("ray_weights masks every ray; some finite rays need a positive weight")
+            values, shape = values.copy(), (geometry.views, -1, geometry.bins)
+            fill_gaps(values.reshape(shape), (weights == 0).reshape(shape), geometry.angles_rad)
+        for message in symptoms.suspicions(values):
+            _checks.warn(message)
+        self._set(
+            sinogram=_unshared(values, sinogram),
+            geometry=geometry,
+            ray_weights=None if weights is None else _unshared(weights, ray_weights),
+            notes=notes,
+        )
+
+    @classmethod
+    def _of_checked(
+        cls, sinogram: Array, geometry: Geometry, ray_weights: Array | None, notes: tuple[str, ...]
+    ) -> Self:
+        """Wrap finite arrays that ctl0 made itself; a slab of a file may rightly be all masked."""
+        scan = cls.__new__(cls)
+        scan._set(sinogram=sinogram, geometry=geometry, ray_weights=ray_weights, notes=notes)
+        return scan
+
+    def _set(self, **fields: Any) -> None:
+        self.__dict__.update(fields)
+        for array in (self.sinogram, self.ray_weights):
+            if array is not None:
+                array.flags.writeable = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
+
+    def __repr__(self) -> str:
+        return f"Scan({self.sinogram.dtype} {self.sinogram.shape}, {self.geometry!r})"
+
+    def __str__(self) -> str:
+        return "\n  ".join([repr(self), *self.notes])
+
+    @property
+    def rows(self) -> int:
+        """The number of detector rows; 1 for a single sinogram."""
+        return self.sinogram.shape[1] if self.sinogram.ndim == 3 else 1
+
+    def row(self, index: int) -> Self:
+        """Return one detector row as a scan with the axes (view, bin)."""
+        index = _checks.integer("row", index, at_least=-self.rows, at_most=self.rows - 1)
+        return self if self.sinogram.ndim == 2 else self._select(np.s_[:, index], self.geometry)
+
+    def select_views(self, views: slice | ArrayLike) -> Self:
+        """Return the scan of some views: ``slice(None, None, 4)`` keeps every fourth."""
+        return self._select(views, self.geometry.select_views(views))
+
+    def _select(self, key: Any, geometry: Geometry) -> Self:
+        def pick(array: Array) -> Array:
+            picked = np.ascontiguousarray(array[key])
+            return picked[None] if isinstance(key, int | np.integer) else picked
+
+        weights = None if self.ray_weights is None else pick(self.ray_weights)
+        return self._of_checked(pick(self.sinogram), geometry, weights, self.notes)
+
+
+def _weights(given: ArrayLike, sinogram: Array) -> Array:
+    weights = _checks.real_array("ray_weights", given, shape=sinogram.shape, dtype=sinogram.dtype)
+    if weights.min() < 0:
+        raise ValueError(f"ray_weights must be at least 0 (0 masks a ray), got values down to {weights.min():g}")
+    return weights
+
+
+def _unshared(array: Array, given: object) -> Array:
+    """Copy what the caller could still change. Read-only data, such as a mapped file, stay where they are."""
+    if array.flags.writeable and (array is given or not array.flags.owndata):
+        return array.copy()
+    return array
