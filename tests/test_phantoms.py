@@ -63,7 +63,8 @@ def test_exact_sinogram_agrees_with_sums_through_the_picture(name, geometry):
     image = ctl0.phantom(name, geometry.image_size, supersample=2)
     exact = ctl0.phantom_sinogram(name, geometry)
     assert image.min() > -1e-12
-    assert np.linalg.norm(sum_along_rays(image, geometry) - exact) < 0.025 * np.linalg.norm(exact)
+    # Absolute errors, since pixels blur the few rays that graze an edge.
+    assert np.abs(sum_along_rays(image, geometry) - exact).sum() < 0.02 * exact.sum()
 
 
 @given(
