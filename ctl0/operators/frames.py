@@ -1,0 +1,191 @@
+"""Tight frames W, with WᵀW = I: spline framelets and orthogonal wavelets."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .base import Operator
+
+MAX_LEVELS = 12
+
+_ROOT_2, _ROOT_6 = math.sqrt(2), math.sqrt(6)
+_SPLINE_FILTERS = {
+    "haar": np.array([[1, 1], [1, -1]]) / 2,
+    "linear": np.array([[1, 2, 1], [_ROOT_2, 0, -_ROOT_2], [-1, 2, -1]]) / 4,
+    "cubic": np.array(
+        [
+            [1, 4, 6, 4, 1],
+            [2, 4, 0, -4, -2],
+            [-_ROOT_6, 0, 2 * _ROOT_6, 0, -_ROOT_6],
+            [-2, 4, 0, -4, 2],
+            [1, -4, 6, -4, 1],
+        ]
+    )
+    / 16,
+}
+
+
+class Frame(Operator):
+    """What `Framelet` and `Wavelet` share.
+
+    Attributes
+    ----------
+    levels : int
+    band_norms : ndarray
+        The norm of each band's filter, which is its response to white noise of deviation 1. Band 0 is
+        the low-pass; then come the detail bands of the finest level, and so on to the coarsest.
+    band_sizes : ndarray
+        The number of coefficients in each band. Flattened coefficients are the bands one after another.
+    """
+
+    _output_name = "coefficients"
+    band_norms: Array
+    band_sizes: Array
+
+    def __init__(self, shape: tuple[int, int], levels: int) -> None:
+        if not isinstance(shape, tuple | list | np.ndarray) or np.shape(shape) != (2,):
+            raise ValueError(f"shape must be a pair (height, width), got {shape!r}")
+        self.input_shape = tuple(_checks.integer("each side in shape", side) for side in shape)
+        self.levels = _checks.integer("levels", levels, at_most=MAX_LEVELS)
+
+
+class Framelet(Frame):
+    """The undecimated tensor-product spline framelet, from an image (y, x) to coefficients (band, y, x).
+
+    Each level filters the low-pass band of the one before with every pair of K filters, their taps
+    spread 2**level apart, which gives ``1 + levels * (K² − 1)`` bands. Band 0 is the last low-pass.
+    The details follow from the finest level to the coarsest, each in the order (down, along) =
+    (0, 1), (0, 2), …, (K − 1, K − 1).
+
+    Parameters
+    ----------
+    shape : (int, int)
+        Any image shape.
+    levels : int
+    kind : {"linear", "haar", "cubic"}
+        Piecewise linear has the K = 3 filters [1 2 1]/4, √2[1 0 −1]/4 and [−1 2 −1]/4; Haar has 2 and
+        cubic 5. The image is mirrored at its edges. Haar's filters have no middle tap, so its image
+        is wrapped round instead, which keeps the frame tight.
+    """
+
+    def __init__(self, shape: tuple[int, int], levels: int = 4, *, kind: str = "linear") -> None:
+        super().__init__(shape, levels)
+        self.kind = _checks.choice("kind", kind, _SPLINE_FILTERS)
+        self._filters = _SPLINE_FILTERS[kind]
+        self._details = len(self._filters) ** 2 - 1
+        self.output_shape = (1 + self.levels * self._details, *self.input_shape)
+        self.band_sizes = np.full(self.output_shape[0], math.prod(self.input_shape))
+        self._paddings = {
+            adjoint: [self._padding(2**level, adjoint) for level in range(self.levels)]
+            for adjoint in (False, True)
+        }
+
+    def __repr__(self) -> str:
+        return f"Framelet({self.input_shape}, levels={self.levels}, kind={self.kind!r})"
+
+    @cached_property
+    def band_norms(self) -> Array:  # type: ignore[override]
+        low, norms = np.ones(1), []
+        for level in range(self.levels):
+            spread = np.kron(self._filters, np.eye(1, 2**level))
+            filters = [np.convolve(low, taps) for taps in spread]
+            low, along_one_axis = filters[0], np.linalg.norm(filters, axis=1)
+            norms.append(np.outer(along_one_axis, along_one_axis).ravel())
+        return np.concatenate([norms[-1][:1], *(level[1:] for level in norms)])
+
+    def _padding(self, step: int, adjoint: bool) -> tuple[int, int, Array, Array]:
+        """The kernels' arguments `step`, `before`, `rows` and `columns`."""
+        taps = len(self._filters)
+        before, after = (taps - 1) // 2 * step, taps // 2 * step
+        if adjoint:
+            before, after = after, before
+
+        def axis(size: int) -> Array:
+            position = np.arange(-before, size + after, dtype=np.intp)
+            if self.kind == "haar":
+                return position % size
+            position %= 2 * size
+            return np.where(position < size, position, ~(2 * size - 1 - position))
+
+        return step, before, axis(self.input_shape[0]), axis(self.input_shape[1])
+
+    def _apply(self, x: Array, out: Array) -> Array:
+        self._walk(x, out, adjoint=False)
+        return out
+
+    def _apply_adjoint(self, y: Array, out: Array) -> Array:
+        self._walk(out, y, adjoint=True)
+        return out
+
+    def _walk(self, image: Array, coefficients: Array, *, adjoint: bool) -> None:
+        from .._kernels import framelet
+        from .._kernels.threads import in_parallel
+
+        # Numba would compile a second copy of a kernel for a read-only input.
+        image, coefficients = (x if x.flags.writeable else x.copy() for x in (image, coefficients))
+        spare = np.empty((min(2, self.levels - 1), *image.shape), image.dtype)
+        lows = [image, *(spare[level % 2] for level in range(self.levels - 1)), coefficients[0]]
+        kernel, order = (framelet.synthesise, -1) if adjoint else (framelet.analyse, 1)
+        taps = np.ascontiguousarray(self._filters[:, ::order], image.dtype)
+        paddings = self._paddings[adjoint]
+        for level in range(self.levels)[::order]:
+            details = coefficients[1 + level * self._details :][: self._details]
+            arguments = lows[level], lows[level + 1].ravel(), details.ravel(), taps, *paddings[level]
+            in_parallel(kernel, len(image), *arguments, cost_ns=0.2 * len(taps) * details.size)
+
+
+class Wavelet(Frame):
+    """An orthogonal wavelet of PyWavelets, from an image (y, x) to a flat vector of coefficients.
+
+    The image is padded with zeros to a multiple of 2**levels and taken as periodic, so WᵀW = I for
+    any shape. The low-pass band comes first, then the horizontal, vertical and diagonal details of
+    each level from the finest to the coarsest.
+
+    Parameters
+    ----------
+    shape : (int, int)
+    name : str
+        Any orthogonal wavelet, such as "haar", "db4", "sym8" or "coif2".
+    levels : int
+    """
+
+    def __init__(self, shape: tuple[int, int], name: str = "db4", *, levels: int = 4) -> None:
+        import pywt
+
+        super().__init__(shape, levels)
+        # "dmey" calls itself orthogonal, and is so only to three digits.
+        orthogonal = [name for family in ("haar", "db", "sym", "coif") for name in pywt.wavelist(family)]
+        if name not in orthogonal:
+            raise ValueError(f"name must be an orthogonal wavelet: 'haar', 'dbN', 'symN' or 'coifN'; got {name!r}")
+        self.name = name
+        self._padded = tuple(side + -side % 2**self.levels for side in self.input_shape)
+        depths = [self.levels, *np.repeat(np.arange(1, self.levels + 1), 3)]
+        self._band_shapes = [tuple(side >> depth for side in self._padded) for depth in depths]
+        self.band_sizes = np.prod(self._band_shapes, axis=1)
+        self.band_norms = np.ones(len(depths))
+        self.output_shape = (math.prod(self._padded),)
+
+    def __repr__(self) -> str:
+        return f"Wavelet({self.input_shape}, {self.name!r}, levels={self.levels})"
+
+    def _apply(self, x: Array, out: Array) -> Array:
+        import pywt
+
+        low = np.pad(x, [(0, padded - side) for padded, side in zip(self._padded, x.shape, strict=True)])
+        bands: list[Array] = []
+        for _ in range(self.levels):
+            low, details = pywt.dwt2(low, self.name, mode="periodization")
+            bands += details
+        return np.concatenate([band.ravel() for band in (low, *bands)], out=out)
+
+    def _apply_adjoint(self, y: Array, out: Array) -> Array:
+        import pywt
+
+        low, *bands = map(np.reshape, np.split(y, np.cumsum(self.band_sizes)[:-1]), self._band_shapes)
+        for level in reversed(range(self.levels)):
+            low = pywt.idwt2((low, bands[3 * level : 3 * level + 3]), self.name, mode="periodization")
+        out[:] = low[: out.shape[0], : out.shape[1]]
+        return out
