@@ -1,5 +1,5 @@
-"""Solvers for a convex smooth f plus λ‖x‖₀. Nothing here knows of CT."""
+"""Solvers for a convex smooth f plus λ‖x‖₀. Nothing here knows of CT. Start with `minimize`."""
 
-from .driver import Result, Run, State
+import lazy_loader
 
-__all__ = ["Result", "Run", "State"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

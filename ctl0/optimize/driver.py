@@ -144,6 +144,7 @@ class Run:
             if state is None:
                 self._ended = "max_iterations"
                 return None
+            seconds = self._seconds + time.perf_counter() - started
             if not (math.isfinite(state.objective) and math.isfinite(state.change)):
                 raise FloatingPointError(
                     f"iteration {iteration} is not finite (objective {state.objective}, change {state.change}); "
@@ -155,8 +156,7 @@ class Run:
         except Exception as error:
             self._error = error
             raise
-        self._state = state
-        self._seconds += time.perf_counter() - started
+        self._state, self._seconds = state, seconds
         self._records.append((iteration, state.objective, state.change, self._seconds))
         return state
 

@@ -1,0 +1,109 @@
+"""The metric H_k of VMEPIHT: BFGS on the support of x_k.
+
+Both kinds are shown every point y_k and x_k with its gradient. Successive points give a pair
+S = the step, Y = the change of gradient + t·S, so each iteration gives two pairs.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .._kernels import vectors
+from .problem import Problem
+
+# t / L. Any t > 0 bounds H_k from above, which the paper's linear rate needs.
+_DAMPING = 1e-9
+# A pair is passed over unless S·Y > this × Y·Y / L. On a settled support a convex f gives at least Y·Y / L.
+_CURVATURE = 1e-2
+FULL = (0.0, 0.0)
+
+
+class LimitedMemoryBFGS:
+    """The two-loop recursion on the last `memory` pairs, in two passes over them."""
+
+    def __init__(self, problem: Problem, memory: int) -> None:
+        self._problem, self._memory = problem, memory
+        self._seen: deque[tuple[Array, Array]] = deque(maxlen=memory + 1)
+
+    def observe(self, x: Array, gradient: Array) -> None:
+        self._seen.append((x, gradient))
+
+    def make_room(self) -> None:
+        """Let go of the points that the next iteration's two would push out."""
+        while len(self._seen) > max(1, self._memory - 1):
+            self._seen.popleft()
+
+    def direction(self, x: Array, gradient: Array) -> tuple[Array, float]:
+        """Return d = −H·gradient on the support of x, and ⟨gradient, d⟩."""
+        count, lipschitz = self._memory, self._problem.f.lipschitz
+        # Repeating the oldest point gives empty pairs, so that the kernels see one length only.
+        points, gradients = zip(*[self._seen[0]] * (count + 1 - len(self._seen)), *self._seen, strict=True)
+        pairs = x, gradient, points, gradients, _DAMPING * lipschitz
+        products = iter(vectors.pair_products(*pairs, FULL))
+        sg, yg, sy, yy = {}, {}, {}, {}
+        for i in range(count):
+            sg[i], yg[i] = next(products), next(products)
+            for j in range(i + 1):
+                sy[j, i], yy[j, i] = next(products), next(products)
+                yy[i, j] = yy[j, i]
+        used = [i for i in range(count) if lipschitz * sy[i, i] > _CURVATURE * yy[i, i] > 0]
+
+        # H·g = γ(g − Σ aᵢYᵢ) + Σ cᵢSᵢ, where the two loops need only the inner products above.
+        gamma = sy[used[-1], used[-1]] / yy[used[-1], used[-1]] if used else 1 / lipschitz
+        a, c = [0.0] * count, [0.0] * count
+        for i in reversed(used):
+            a[i] = (sg[i] - sum(a[j] * sy[i, j] for j in used if j > i)) / sy[i, i]
+        for i in used:
+            along_y = gamma * (yg[i] - sum(a[j] * yy[i, j] for j in used))
+            c[i] = a[i] - (along_y + sum(c[j] * sy[j, i] for j in used if j < i)) / sy[i, i]
+        weights = -gamma, *(-weight for weight in c), *(gamma * weight for weight in a)
+        d = self._problem.empty()
+        return d, vectors.combine_pairs(d, *pairs, weights)[0]
+
+
+class DenseBFGS:
+    """The whole matrix, kept for the support only: a coefficient that enters starts on the diagonal."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._lipschitz = problem.f.lipschitz
+        self._seen: list[tuple[Array, Array]] = []
+        self._support, self._matrix = np.empty(0, np.intp), np.empty((0, 0))
+        self._scale = 1 / self._lipschitz
+
+    def observe(self, x: Array, gradient: Array) -> None:
+        self._seen.append((x, gradient))
+
+    def make_room(self) -> None:
+        """Pairs are let go as soon as they are used."""
+
+    def direction(self, x: Array, gradient: Array) -> tuple[Array, float]:
+        """Return d = −H·gradient on the support of x, and ⟨gradient, d⟩."""
+        support = np.flatnonzero(x)
+        pairs = []
+        while len(self._seen) > 1:
+            (old, old_gradient), (new, new_gradient) = self._seen.pop(0), self._seen[0]
+            s = (new - old)[support].astype(np.float64)
+            y = (new_gradient - old_gradient)[support] + _DAMPING * self._lipschitz * s
+            if self._lipschitz * (s @ y) > _CURVATURE * (y @ y) > 0:
+                pairs.append((s, y))
+                self._scale = (s @ y) / (y @ y)
+        self._move_to(support)
+        for s, y in pairs:
+            h_y, rho = self._matrix @ y, 1 / (s @ y)
+            half = np.outer(s, rho * (1 + rho * (y @ h_y)) / 2 * s - rho * h_y)
+            self._matrix += half + half.T
+        d = np.zeros_like(x)
+        d[support] = on_support = -self._matrix @ gradient[support]
+        return d, float(on_support @ gradient[support])
+
+    def _move_to(self, support: Array) -> None:
+        if np.array_equal(support, self._support):
+            return
+        job = f"dense BFGS on {len(support):,} nonzero coefficients"
+        _checks.require_memory(job, 32 * len(support) ** 2, "give memory= a small number, such as 6")
+        _, new, old = np.intersect1d(support, self._support, assume_unique=True, return_indices=True)
+        matrix = self._scale * np.eye(len(support))
+        matrix[np.ix_(new, new)] = self._matrix[np.ix_(old, old)]
+        self._support, self._matrix = support, matrix

@@ -1,0 +1,139 @@
+"""The paper's method, VMEPIHT, and the variable-metric forward-backward method that it discusses."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array
+from .._kernels import vectors
+from . import line_search
+from .bfgs import DenseBFGS, LimitedMemoryBFGS
+from .driver import State
+from .problem import Point, Problem, dot
+from .stopping import Reporter, step_length
+
+MAX_MEMORY = 20
+_LONGEST = 1e3
+
+
+def vmepiht(
+    problem: Problem,
+    start: Array,
+    *,
+    mu: float | None = None,
+    memory: int | None = 6,
+    step_rule: str | None = None,
+    freeze_after: int | None = None,
+) -> Iterator[State]:
+    """Variable metric extrapolation proximal iterative hard thresholding.
+
+    ::
+
+        x_k     = prox(y_k − ∇f(y_k) / (L + μ))
+        y_{k+1} = x_k − α_k H_k ∇f(x_k)      on the support of x_k
+
+    Parameters
+    ----------
+    memory : int or None
+        T, the number of pairs of limited-memory BFGS. None is dense BFGS.
+    step_rule : {"exact", "dong"}, optional
+        How α_k is found. By default "exact" for a quadratic f, and Dong's rule otherwise.
+    freeze_after : int, optional
+        k₁, the last iteration that updates the metric.
+    """
+    if problem.g.bounded:
+        raise ValueError("vmepiht cannot keep to lower and upper bounds; use method='npiht'")
+    if step_rule is None:
+        step_rule = "exact" if problem.f.quadratic else "dong"
+    _checks.choice("step_rule", step_rule, ("exact", "dong"))
+    last_update = math.inf if freeze_after is None else _checks.integer("freeze_after", freeze_after)
+    metric = (
+        DenseBFGS(problem)
+        if memory is None
+        else LimitedMemoryBFGS(problem, _checks.integer("memory", memory, at_most=MAX_MEMORY))
+    )
+    step, report = step_length(problem, mu), Reporter(start)
+    y = problem.at(start)
+    del start  # A generator's variables live on, and each of these is a whole vector.
+    for k in itertools.count(1):
+        x, length, norm = problem.threshold(y, step)
+        if k <= last_update:
+            metric.observe(y.x, y.support_gradient())
+        del y
+        yield report(x, length, norm)
+
+        gradient = x.support_gradient()
+        if k <= last_update:
+            metric.observe(x.x, gradient)
+        d, slope = metric.direction(x.x, gradient)
+        if k < last_update:
+            metric.make_room()
+        y = _descend(x, gradient, d, slope, step_rule) if slope < 0 else x
+        del x, gradient, d
+
+
+def _descend(x: Point, gradient: Array, direction: Array, slope: float, step_rule: str) -> Point:
+    """x + αd, where `slope` is ⟨gradient, d⟩."""
+    problem = x.problem
+    d = problem.direction(direction)
+    gain = line_search.slope_gain(x, d)
+    if step_rule == "dong":
+        on_support = gradient[x.x != 0]
+        alpha = line_search.dong_step(
+            slope, gain, 2 * dot(on_support, on_support) / (problem.f.lipschitz * -slope)
+        )
+    elif problem.f.quadratic and not problem.g.shrinks:
+        alpha = line_search.quadratic_step(slope, gain)
+    else:
+        alpha = line_search.secant_step(slope, gain)
+    return x + alpha * d
+
+
+def vmfb(
+    problem: Problem, start: Array, *, metric: ArrayLike | None = None, relaxation: float = 1.0
+) -> Iterator[State]:
+    """Variable-metric forward-backward, with the diagonal metric A_k = D / γ_k.
+
+    ::
+
+        y_k     = prox^{A_k}(x_k − A_k⁻¹ ∇f(x_k))
+        x_{k+1} = x_k + relaxation · (y_k − x_k)
+
+    γ_k starts from Barzilai and Borwein's estimate, and is halved until A_k majorises f along the
+    step: f(y_k) ≤ f(x_k) + ⟨∇f(x_k), y_k − x_k⟩ + ½‖y_k − x_k‖²_{A_k}. At γ = 1 it always does.
+
+    Parameters
+    ----------
+    metric : array_like, optional
+        D, with ∇²f ⪯ D. By default the bound that f knows: L, or a multiple of the Hessian's diagonal.
+    relaxation : float
+        In (0, 1]. Below 1 a coefficient only decays towards 0, so H may rise.
+    """
+    relaxation = _checks.number("relaxation", relaxation, above=0)
+    if relaxation > 1:
+        raise ValueError(f"relaxation must be at most 1, got {relaxation:g}")
+    diagonal = problem.f.diagonal_bound() if metric is None else _checked_metric(metric, problem)
+    x, gamma, report = problem.at(start), 1.0, Reporter(start)
+    while True:
+        y, length, norm = problem.threshold(x, gamma / diagonal)
+        s = problem.empty()
+        vectors.add_scaled(s, y.x, -1.0, x.x)
+        squared_length = diagonal * length**2 if isinstance(diagonal, float) else dot(s, diagonal * s)
+        if gamma > 1 and not y.value <= x.value + dot(x.gradient, s) + squared_length / (2 * gamma):
+            gamma = max(1.0, gamma / 2)
+            continue
+        curvature = vectors.dot_difference(y.gradient, x.gradient, s)[0]
+        gamma = min(max(1.0, squared_length / curvature), _LONGEST) if curvature > 0 else 1.0
+        x = y + (1 - relaxation) * (x - y)
+        yield report(x, length, norm if x is y else math.sqrt(dot(x.x, x.x)))
+
+
+def _checked_metric(metric: ArrayLike, problem: Problem) -> Array:
+    diagonal = _checks.real_array("metric", metric, shape=problem.f.shape, dtype=problem.f.pool.dtype)
+    if np.any(diagonal <= 0):
+        raise ValueError(f"metric must be positive, got a smallest value of {diagonal.min():g}")
+    return diagonal.ravel()
