@@ -297,3 +297,9 @@ class FanBeam(Geometry):
         along = (np.arange(self.bins) - self.center) * self.bin_size / self.source_to_detector
         tilt = np.arctan(along) if self.detector == "flat" else along
         return tilt, self.source_to_axis * np.sin(tilt)
+
+
+def checked_geometry(geometry: object) -> Geometry:
+    if not isinstance(geometry, Geometry):
+        raise TypeError(f"geometry must be a ParallelBeam or a FanBeam, got {type(geometry).__name__}")
+    return geometry

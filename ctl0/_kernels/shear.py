@@ -1,0 +1,182 @@
+"""Parallel-beam projection as streams of whole image lines, with no gather.
+
+Shear a view so that its rays stand upright. Pixel x of a line then lies at ``cell + phase``, where
+cell = x + shift is whole and the phase in [0, 1) is the same for the whole line. What the view gives
+to a pixel is piecewise linear in that position, so within a cell it is ``level + phase * slope``
+between knots. Visit the lines in order of phase: each takes one vector pass over the two arrays
+`level` and `slope`, and each knot that is passed on the way changes a few of their entries.
+Forward projection is the transpose, step by step. The weights are exact, not tabulated.
+
+Tables, with one row for each view:
+
+order, shifts, phases
+    The lines by rising phase.
+knots, knot_phases, counts
+    The knots by rising phase: ``(cell, ray, sign, rise)``. A knot bends the cells from `cell` on by
+    ``bend[0:3]``; before it is passed, its ray slopes the next cells by ``bend[3:5]`` and lifts the next
+    by `rise`.
+gains, first_lines
+    The factor on the view's weights, and where its lines start: rows come first, then columns.
+"""
+
+import numpy as np
+
+from .._checks import Array
+from .jit import helper, kernel
+from .simd import lanes_of, load, splat, store
+
+TILE = 16
+
+
+@helper
+def _pick_lines(order: Array, view: int, top: int, bottom: int, picked: Array) -> int:
+    count = 0
+    for rank in range(order.shape[1]):
+        picked[np.uint64(count)] = rank
+        count += (top <= order[view, rank]) & (order[view, rank] < bottom)
+    return count
+
+
+@kernel
+def project(
+    order: Array,
+    shifts: Array,
+    phases: Array,
+    knots: Array,
+    knot_phases: Array,
+    counts: Array,
+    bend: tuple[float, float, float, float, float],
+    gains: Array,
+    first_lines: Array,
+    band: int,
+    lines: Array,
+    cells: Array,
+    picks: Array,
+    totals: Array,
+    out: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Fill views `start` to `stop`, `band` lines at a time. Lines have a register of zeros at each end."""
+    size, lanes, width = order.shape[1], lanes_of(lines), cells.shape[2]
+    one, two = np.uint64(1), np.uint64(2)
+    level, slope, picked, total = cells[start, 0], cells[start, 1], picks[start], totals[start]
+    zero = splat(lines.dtype.type(0))
+    for top in range(0, size, band):
+        for view in range(start, stop):
+            for cell in range(0, width, lanes):
+                store(level, cell, zero)
+                store(slope, cell, zero)
+            for ray in range(len(total)):
+                total[ray] = 0.0
+            waiting = counts[view]
+            for pick in range(_pick_lines(order, view, top, top + band, picked) - 1, -2, -1):
+                rank = np.uint64(picked[np.uint64(max(pick, 0))])
+                phase = phases[view, rank] if pick >= 0 else -1.0
+                while waiting > 0 and knot_phases[view, np.uint64(waiting - 1)] > phase:
+                    waiting -= 1
+                    knot = np.uint64(waiting)
+                    at = np.uint64(knots[view, knot, 0])
+                    slopes = bend[0] * slope[at] + bend[1] * slope[at + one] + bend[2] * slope[at + two]
+                    levels = bend[0] * level[at] + bend[1] * level[at + one] + bend[2] * level[at + two]
+                    gathered = slopes - knot_phases[view, knot] * levels
+                    total[np.uint64(knots[view, knot, 1])] += knots[view, knot, 2] * gathered
+                if pick >= 0:
+                    shift = shifts[view, rank]
+                    pixel = (first_lines[view] + order[view, rank]) * lines.shape[1] + lanes - shift
+                    weight = splat(lines.dtype.type(phase))
+                    for cell in range(shift & -lanes, shift + size, lanes):
+                        values = load(lines, pixel + cell)
+                        store(level, cell, load(level, cell) + values)
+                        store(slope, cell, load(slope, cell) + weight * values)
+            for knot in range(np.uint64(counts[view])):
+                at = np.uint64(knots[view, knot, 0]) + one
+                slopes = bend[3] * slope[at] + bend[4] * slope[at + one]
+                levels = bend[3] * level[at] + bend[4] * level[at + one]
+                gathered = slopes - knot_phases[view, knot] * levels + knots[view, knot, 3] * np.float64(level[at])
+                total[np.uint64(knots[view, knot, 1])] += knots[view, knot, 2] * gathered
+            for ray in range(len(total)):
+                out[view, ray] = (out[view, ray] if top else 0.0) + gains[view] * total[ray]
+
+
+@kernel
+def back_project(
+    order: Array,
+    shifts: Array,
+    phases: Array,
+    knots: Array,
+    knot_phases: Array,
+    counts: Array,
+    bend: tuple[float, float, float, float, float],
+    gains: Array,
+    first_lines: Array,
+    band: int,
+    sinogram: Array,
+    cells: Array,
+    picks: Array,
+    exact_cells: Array,
+    lines: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Fill the rows and the columns from tile `start` to tile `stop`, `band` lines at a time."""
+    size, lanes, width = order.shape[1], lanes_of(lines), cells.shape[2]
+    one = np.uint64(1)
+    level, slope, picked = cells[start, 0], cells[start, 1], picks[start]
+    # Knots come in steep pairs that must cancel, so they add up in float64.
+    exact_level, exact_slope = exact_cells[start, 0], exact_cells[start, 1]
+    zero = splat(lines.dtype.type(0))
+    end = min(stop * TILE, size)
+    for first_line in range(0, 2 * size, size):
+        for top in range(start * TILE, end, band):
+            bottom = min(top + band, end)
+            for pixel in range((first_line + top) * lines.shape[1], (first_line + bottom) * lines.shape[1], lanes):
+                store(lines, pixel, zero)
+            for view in range(len(order)):
+                if first_lines[view] != first_line:
+                    continue
+                for cell in range(width):
+                    exact_level[cell] = exact_slope[cell] = 0.0
+                for knot in range(np.uint64(counts[view])):
+                    at = np.uint64(knots[view, knot, 0]) + one
+                    value = gains[view] * knots[view, knot, 2] * sinogram[view, np.uint64(knots[view, knot, 1])]
+                    moment = value * knot_phases[view, knot]
+                    exact_slope[at] += bend[3] * value
+                    exact_slope[at + one] += bend[4] * value
+                    exact_level[at] += knots[view, knot, 3] * value - bend[3] * moment
+                    exact_level[at + one] -= bend[4] * moment
+                for cell in range(width):
+                    level[cell], slope[cell] = exact_level[cell], exact_slope[cell]
+                knot, count = np.uint64(0), np.uint64(counts[view])
+                for pick in range(_pick_lines(order, view, top, bottom, picked)):
+                    rank = np.uint64(picked[pick])
+                    phase = phases[view, rank]
+                    while knot < count and knot_phases[view, knot] <= phase:
+                        at = np.uint64(knots[view, knot, 0])
+                        value = (
+                            gains[view] * knots[view, knot, 2] * sinogram[view, np.uint64(knots[view, knot, 1])]
+                        )
+                        moment = value * knot_phases[view, knot]
+                        for tap in range(3):
+                            exact_slope[at] += bend[tap] * value
+                            exact_level[at] -= bend[tap] * moment
+                            level[at], slope[at] = exact_level[at], exact_slope[at]
+                            at += one
+                        knot += one
+                    pixel = (first_line + order[view, rank]) * lines.shape[1]
+                    shift = shifts[view, rank]
+                    weight = splat(lines.dtype.type(phase))
+                    for x in range(0, size, lanes):
+                        given = load(level, shift + x) + weight * load(slope, shift + x)
+                        store(lines, pixel + x, load(lines, pixel + x) + given)
+
+
+@kernel
+def transpose(source: Array, target: Array, add: bool, start: int, stop: int) -> None:
+    """Set or add to the rows of a square `target` in tiles `start` to `stop`."""
+    size = len(target)
+    for top in range(start * TILE, min(stop * TILE, size), TILE):
+        for left in range(0, size, TILE):
+            for y in range(np.uint64(top), np.uint64(min(top + TILE, size))):
+                for x in range(np.uint64(left), np.uint64(min(left + TILE, size))):
+                    target[y, x] = source[x, y] + target[y, x] if add else source[x, y]

@@ -1,0 +1,77 @@
+"""The projection matrix A."""
+
+import threading
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from ..geometry import Geometry, ParallelBeam, checked_geometry
+from .base import Operator
+from .crossings import RAY_MODELS, sparse_matrix
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    from .parallel_plan import ParallelPlan
+    from .ray_plan import RayPlan
+
+
+class Projector(Operator):
+    """Line integrals of an image ``(y, x)`` as a sinogram ``(view, bin)``, without storing a matrix.
+
+    Lengths are in the unit of ``geometry.bin_size``. float32 in gives float32 out, and is about twice as
+    fast as float64. One projector may be called from several threads at once.
+
+    Parameters
+    ----------
+    geometry : ParallelBeam or FanBeam
+    model : {"joseph", "siddon"}
+        Joseph's model interpolates linearly between the two pixels beside a ray in each row or
+        column. Siddon's weights a pixel by the exact length of the ray inside it.
+
+    Examples
+    --------
+    >>> import ctl0
+    >>> projector = ctl0.Projector(ctl0.ParallelBeam(angles_deg=[0, 90], bins=2))
+    >>> projector.forward([[1, 2], [3, 4]]).round(6).tolist()
+    [[4.0, 6.0], [7.0, 3.0]]
+    """
+
+    _output_name = "sinogram"
+
+    def __init__(self, geometry: Geometry, model: str = "joseph") -> None:
+        self.geometry = checked_geometry(geometry)
+        self.model = _checks.choice("model", model, RAY_MODELS)
+        self.input_shape = geometry.image_shape
+        self.output_shape = geometry.sinogram_shape
+        self._plans = threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Projector, (self.geometry, self.model)
+
+    def __repr__(self) -> str:
+        return f"Projector({self.geometry!r}, model={self.model!r})"
+
+    def matrix(self) -> "csr_array":
+        """Return A as a float64 SciPy CSR array: ``A @ image.ravel()`` is ``forward(image).ravel()``."""
+        entries = 2 * self.shape[0] * self.geometry.image_size
+        _checks.require_memory("the matrix", 24 * entries, "forward() and adjoint() need no matrix")
+        return sparse_matrix(self.geometry, self.model)
+
+    def _plan(self, dtype: np.dtype[Any]) -> "ParallelPlan | RayPlan":
+        plans = self._plans.__dict__
+        if dtype.char not in plans:
+            from .parallel_plan import ParallelPlan
+            from .ray_plan import RayPlan
+
+            plan = ParallelPlan if isinstance(self.geometry, ParallelBeam) else RayPlan
+            plans[dtype.char] = plan(self.geometry, self.model, dtype)
+        return plans[dtype.char]
+
+    def _apply(self, x: Array, out: Array) -> Array:
+        return self._plan(x.dtype).forward(x, out)
+
+    def _apply_adjoint(self, y: Array, out: Array) -> Array:
+        return self._plan(y.dtype).adjoint(y, out)
