@@ -1,7 +1,4 @@
-"""Turn an element-wise formula into one threaded, vectorised pass over its arrays.
-
-The formula is ordinary Python. It runs once, at compile time, on `Lanes` that record each operation
-as LLVM code; so loops over tuples unroll, and Numba has next to nothing to compile. For example::
+"""Turn an element-wise formula into one threaded pass over whole arrays. For example::
 
     @fused(sums=1)
     def add_scaled(out, x, weight, d):
@@ -13,124 +10,45 @@ one for each lane, and these are added up in float64.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._checks import Array
+from .formulas import Formula, Position, emit_loop
 from .jit import kernel
 from .threads import in_parallel
 
 SPAN = 4096
-_LINE_BYTES = 64
 _NS_PER_BYTE = 0.06
 
-Formula = Callable[..., Sequence["Lanes"] | None]
 
-
-def _arithmetic(instruction: str, *, reflected: bool = False) -> Callable[["Lanes", Any], "Lanes"]:
-    def method(self: "Lanes", other: Any) -> "Lanes":
-        operands = [self.value, self.like(other).value][:: -1 if reflected else 1]
-        return Lanes(self.builder, getattr(self.builder, instruction)(*operands))
-
-    return method
-
-
-class Lanes:
-    """A few neighbouring elements of an array, or a value computed from such."""
-
-    def __init__(self, builder: Any, value: Any, place: Any = None) -> None:
-        self.builder, self.value, self._place = builder, value, place
-
-    __add__ = __radd__ = _arithmetic("fadd")
-    __mul__ = __rmul__ = _arithmetic("fmul")
-    __sub__, __rsub__ = _arithmetic("fsub"), _arithmetic("fsub", reflected=True)
-    __truediv__, __rtruediv__ = _arithmetic("fdiv"), _arithmetic("fdiv", reflected=True)
-
-    def like(self, other: "Lanes | float") -> "Lanes":
-        vector = self.value.type
-        return other if isinstance(other, Lanes) else Lanes(self.builder, vector([float(other)] * vector.count))
-
-    def exceeds(self, other: "Lanes | float") -> "Lanes":
-        """``self > other``. It holds for NaN too, so that a threshold lets NaN through to the driver."""
-        return Lanes(self.builder, self.builder.fcmp_unordered(">", self.value, self.like(other).value))
-
-    def nonzero(self) -> "Lanes":
-        return Lanes(self.builder, self.builder.fcmp_unordered("!=", self.value, self.like(0).value))
-
-    def where(self, condition: "Lanes", otherwise: "Lanes | float" = 0) -> "Lanes":
-        return Lanes(self.builder, self.builder.select(condition.value, self.value, self.like(otherwise).value))
-
-    def sqrt(self) -> "Lanes":
-        vector = self.value.type
-        name = f"llvm.sqrt.v{vector.count}{vector.element.intrinsic_name}"
-        root = cgutils.get_or_insert_function(self.builder.module, ir.FunctionType(vector, [vector]), name)
-        return Lanes(self.builder, self.builder.call(root, [self.value]))
-
-    def widened(self) -> "Lanes":
-        """The same in float64."""
-        wide = ir.VectorType(ir.DoubleType(), self.value.type.count)
-        return self if wide == self.value.type else Lanes(self.builder, self.builder.fpext(self.value, wide))
-
-    def set(self, new: "Lanes") -> None:
-        """Write to the array that these lanes were read from."""
-        self.builder.store(new.value, self._place, align=4)
-
-
-def _emit_span(
-    context: Any, builder: Any, formula: Formula, kinds: Any, arguments: Any, span: Any, bounds: Any
-) -> list[Any]:
-    """Emit the loop over one span, a cache line at a time and then singly. Return its sums."""
-    dtype = (kinds[0][0] if isinstance(kinds[0], types.BaseTuple) else kinds[0]).dtype
-
-    def read(kind: Any, value: Any, at: Any, vector: Any) -> Any:
-        if isinstance(kind, types.BaseTuple):
-            return [
-                read(*part, at, vector) for part in zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
-            ]
-        if isinstance(kind, types.Array):
-            data = context.make_array(kind)(context, builder, value).data
-            if kind.ndim == 1:
-                if kind.dtype != dtype or kind.layout != "C":
-                    raise TypeError(f"{formula.__name__} needs contiguous arrays of {dtype}, got {kind}")
-                place = builder.bitcast(builder.gep(data, [at]), vector.as_pointer())
-                return Lanes(builder, builder.load(place, align=4), place)
-            kind, value = kind.dtype, builder.load(builder.gep(data, [span]))
-        first = builder.insert_element(vector(None), context.cast(builder, value, kind, dtype), cgutils.int32_t(0))
-        everywhere = ir.VectorType(cgutils.int32_t, vector.count)(None)
-        return Lanes(builder, builder.shuffle_vector(first, first, everywhere))
-
-    done, stop = bounds
-    sums: dict[int, Any] = {}
-    for lanes in (8 * _LINE_BYTES // dtype.bitwidth, 1):
-        end = builder.add(done, builder.and_(builder.sub(stop, done), stop.type(-lanes)))
-        entry, totals = builder.block, []
-        with cgutils.for_range_slice(builder, done, end, stop.type(lanes)) as (at, _):
-            for term in (
-                formula(*read(kinds, arguments, at, ir.VectorType(context.get_value_type(dtype), lanes))) or ()
-            ):
-                totals.append(cgutils.alloca_once(builder, term.value.type))
-                with builder.goto_block(entry):
-                    builder.store(term.value.type(None), totals[-1])
-                builder.store(builder.fadd(builder.load(totals[-1]), term.value), totals[-1])
-        for index, total in enumerate(totals):
-            wide = Lanes(builder, builder.load(total)).widened().value
-            for lane in range(lanes):
-                part = builder.extract_element(wide, cgutils.int32_t(lane))
-                sums[index] = builder.fadd(sums[index], part) if index in sums else part
-        done = end
-    return list(sums.values())
+def _read(context: Any, position: Position, dtype: Any, span: Any, kind: Any, value: Any) -> Any:
+    """An argument as the formula sees it."""
+    builder = position.builder
+    if isinstance(kind, types.BaseTuple):
+        parts = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+        return [_read(context, position, dtype, span, *part) for part in parts]
+    if isinstance(kind, types.Array):
+        data = context.make_array(kind)(context, builder, value).data
+        if kind.ndim == 1:
+            if kind.dtype != dtype or kind.layout != "C":
+                raise TypeError(f"a fused pass needs contiguous arrays of {dtype}, got {kind}")
+            return position.read(data).prefetch()
+        kind, value = kind.dtype, builder.load(builder.gep(data, [span]))
+    return position.broadcast(context.cast(builder, value, kind, dtype))
 
 
 def _compiled(formula: Formula) -> Callable[..., Any]:
     @intrinsic
     def loop(_: Any, sums: Any, spans: Any, arguments: Any, start: Any, stop: Any) -> Any:
+        dtype = (arguments[0][0] if isinstance(arguments[0], types.BaseTuple) else arguments[0]).dtype
+
         def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
             def cell(which: int, *index: Any) -> Any:
                 kind = (sums, spans)[which]
@@ -139,8 +57,12 @@ def _compiled(formula: Formula) -> Callable[..., Any]:
 
             integer = values[3].type
             with cgutils.for_range_slice(builder, values[3], values[4], integer(1)) as (span, _):
-                bounds = [builder.load(cell(1, span, integer(side))) for side in (0, 1)]
-                totals = _emit_span(context, builder, formula, arguments, values[2], span, bounds)
+
+                def body(position: Position) -> Any:
+                    return formula(*_read(context, position, dtype, span, arguments, values[2]))
+
+                first, end = (builder.load(cell(1, span, integer(side))) for side in (0, 1))
+                totals = emit_loop(builder, context.get_value_type(dtype), first, end, body)
                 for index, total in enumerate(totals):
                     builder.store(total, cell(0, integer(index), span))
 

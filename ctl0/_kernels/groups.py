@@ -1,6 +1,7 @@
 """Passes for the penalty Σ_g λ_g [x_g ≠ 0] + ν_g ‖x_g‖. A list of lanes holds the members of a group."""
 
-from .fusion import Lanes, fused
+from .formulas import Lanes
+from .fusion import fused
 
 Group = list[Lanes]
 

@@ -2,7 +2,8 @@
 
 from itertools import pairwise
 
-from .fusion import Lanes, fused
+from .formulas import Lanes
+from .fusion import fused
 
 
 @fused(sums=1)
@@ -38,20 +39,19 @@ def _pairs(points: list[Lanes], gradients: list[Lanes], damping: Lanes) -> tuple
 
 @fused(sums=lambda x, gradient, points, *_: (len(points) - 1) * (len(points) + 2))
 def pair_products(
-    x: Lanes, gradient: Lanes, points: list[Lanes], gradients: list[Lanes], damping: Lanes, full: list[Lanes]
+    x: Lanes, gradient: Lanes, points: list[Lanes], gradients: list[Lanes], damping: Lanes
 ) -> list[Lanes]:
-    """On the support of x and for each pair i: Sᵢ·g, Yᵢ·g, and then Sⱼ·Yᵢ and Yⱼ·Yᵢ for each j ≤ i."""
+    """With g the gradient on the support of x, for each pair i: Sᵢ·g, Yᵢ·g, then Sⱼ·Yᵢ and Yⱼ·Yᵢ for each j ≤ i."""
     steps, changes = _pairs(points, gradients, damping)
-    support, terms = x.nonzero(), []
-    g = gradient.where(support)
+    g, terms = gradient.where(x.nonzero()), []
     for i, (s, y) in enumerate(zip(steps, changes, strict=True)):
         terms += [s * g, y * g]
         for j in range(i + 1):
-            terms += [steps[j] * y.where(support, y * full[0]), changes[j] * y.where(support, y * full[1])]
+            terms += [steps[j] * y, changes[j] * y]
     return terms
 
 
-@fused(sums=1)
+@fused(sums=2)
 def combine_pairs(
     out: Lanes,
     x: Lanes,
@@ -61,12 +61,12 @@ def combine_pairs(
     damping: Lanes,
     weights: list[Lanes],
 ) -> list[Lanes]:
-    """On the support of x, the sum of g, each S and each Y by their `weights`; and its product with g."""
+    """On the support of x, d = the sum of g, each S and each Y by their `weights`. Gives d·g and d·d."""
     steps, changes = _pairs(points, gradients, damping)
     terms = [weight * vector for weight, vector in zip(weights, [gradient, *steps, *changes], strict=True)]
     d = sum(terms[1:], terms[0]).where(x.nonzero())
     out.set(d)
-    return [d * gradient]
+    return [d * gradient, d * d]
 
 
 def _outside(u: Lanes, lower: Lanes, upper: Lanes) -> Lanes:

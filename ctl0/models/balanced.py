@@ -83,19 +83,18 @@ class Balanced(Smooth):
         """∇f = κx + W(q − κu), where q is the gradient in u."""
         image, out = self.pool.empty(*self._frame.input_shape), self.pool.empty(self.size)
         vectors.add_scaled(image.ravel(), self._image_gradient(point)[0], -self._kappa, point.products[0])
-        self._frame._apply(image, out.reshape(self.shape))
-        vectors.add_scaled(out, out, self._kappa, point.x)
+        point.squared_gradient_norm = self._frame._apply_plus(image, out.reshape(self.shape), self._kappa, point.x)
         return out
 
     def value(self, point: Point) -> float:
         residual, (q, outside) = point.products[1], self._image_gradient(point)
         # ∇f = κ(x − Wu) + Wq has orthogonal parts. ‖x‖² − ‖u‖² would do too, but loses most of float32's digits.
-        balance = (dot(point.gradient, point.gradient) - dot(q, q)) / self._kappa
+        balance = (point.squared_gradient_norm - dot(q, q)) / self._kappa
         return (dot(self._weighted(residual), residual) + balance + self._rho * outside) / 2
 
     def slope_gain(self, point: Point, d: Move) -> SlopeGain:
         image, projected, _ = d.head.products
-        balance = max(0.0, dot(d.head.x, d.head.x) - dot(image, image))
+        balance = max(0.0, d.head.squared_norm - dot(image, image))
         curvature = dot(self._weighted(projected), projected) + self._kappa * balance
         if (box := self._box) is None:
             return lambda alpha: alpha * curvature
@@ -180,7 +179,7 @@ def balanced_states(
         image = frame.adjoint(state.x)
         return image if box is None else np.clip(image.ravel(), *box).reshape(shape)
 
-    return solver(Problem(f, g), start.ravel(), **_CT_PARAMETERS.get(method, {})), to_image
+    return solver(Problem(f, g).at(start.ravel()), **_CT_PARAMETERS.get(method, {})), to_image
 
 
 def _nonnegative(name: str, value: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:

@@ -1,7 +1,9 @@
 """Tight frames W, with WᵀW = I: spline framelets and orthogonal wavelets."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +53,14 @@ class Frame(Operator):
         self.input_shape = tuple(_checks.integer("each side in shape", side) for side in shape)
         self.levels = _checks.integer("levels", levels, at_most=MAX_LEVELS)
 
+    def _apply_plus(self, image: Array, out: Array, scale: float, base: Array) -> float:
+        """Set `out` to W·image + scale·base, for a scale other than 0, and return its squared norm, on the terms of `_apply`."""
+        from .._kernels import vectors
+
+        flat = self._apply(image, out).ravel()
+        vectors.add_scaled(flat, flat, scale, base.ravel())
+        return vectors.dot(flat, flat)[0]
+
 
 class Framelet(Frame):
     """The undecimated tensor-product spline framelet, from an image (y, x) to coefficients (band, y, x).
@@ -78,10 +88,8 @@ class Framelet(Frame):
         self._details = len(self._filters) ** 2 - 1
         self.output_shape = (1 + self.levels * self._details, *self.input_shape)
         self.band_sizes = np.full(self.output_shape[0], math.prod(self.input_shape))
-        self._paddings = {
-            adjoint: [self._padding(2**level, adjoint) for level in range(self.levels)]
-            for adjoint in (False, True)
-        }
+        self._paddings = [self._padding(2**level, adjoint=False) for level in range(self.levels)]
+        self._adjoint_paddings = [self._padding(2**level, adjoint=True) for level in range(self.levels)]
 
     def __repr__(self) -> str:
         return f"Framelet({self.input_shape}, levels={self.levels}, kind={self.kind!r})"
@@ -96,8 +104,8 @@ class Framelet(Frame):
             norms.append(np.outer(along_one_axis, along_one_axis).ravel())
         return np.concatenate([norms[-1][:1], *(level[1:] for level in norms)])
 
-    def _padding(self, step: int, adjoint: bool) -> tuple[int, int, Array, Array]:
-        """The kernels' arguments `step`, `before`, `rows` and `columns`."""
+    def _padding(self, step: int, *, adjoint: bool) -> tuple[tuple[int, ...], int, Array, Array]:
+        """The kernels' arguments `offsets`, `before`, `rows` and `columns`."""
         taps = len(self._filters)
         before, after = (taps - 1) // 2 * step, taps // 2 * step
         if adjoint:
@@ -110,31 +118,54 @@ class Framelet(Frame):
             position %= 2 * size
             return np.where(position < size, position, ~(2 * size - 1 - position))
 
-        return step, before, axis(self.input_shape[0]), axis(self.input_shape[1])
+        return tuple(range(0, taps * step, step)), before, axis(self.input_shape[0]), axis(self.input_shape[1])
 
     def _apply(self, x: Array, out: Array) -> Array:
-        self._walk(x, out, adjoint=False)
+        self._apply_plus(x, out, 0.0, out)
         return out
+
+    def _apply_plus(self, image: Array, out: Array, scale: float, base: Array) -> float:
+        from .._kernels.framelet import analyse
+
+        taps, bases = self._filters.astype(image.dtype), self._split(base)
+        squares = np.empty((self.levels, len(image)))
+        for level, arrays in enumerate(self._levels(_writable(image), out)):
+            added = scale, level == self.levels - 1, bases[0], bases[1 + level], squares[level]
+            _run(analyse, *arrays, taps, *self._paddings[level], *added)
+        return float(squares.sum())
 
     def _apply_adjoint(self, y: Array, out: Array) -> Array:
-        self._walk(out, y, adjoint=True)
+        from .._kernels.framelet import synthesise
+
+        taps = self._filters[:, ::-1].astype(y.dtype, order="C")
+        for arrays, padding in zip(
+            self._levels(out, _writable(y))[::-1], self._adjoint_paddings[::-1], strict=True
+        ):
+            _run(synthesise, *arrays, taps, *padding)
         return out
 
-    def _walk(self, image: Array, coefficients: Array, *, adjoint: bool) -> None:
-        from .._kernels import framelet
-        from .._kernels.threads import in_parallel
+    def _split(self, coefficients: Array) -> list[Array]:
+        """The low-pass band and each level's details, as flat views."""
+        flat, pixels = coefficients.ravel(), math.prod(self.input_shape)
+        return [flat[:pixels], *flat[pixels:].reshape(self.levels, -1)]
 
-        # Numba would compile a second copy of a kernel for a read-only input.
-        image, coefficients = (x if x.flags.writeable else x.copy() for x in (image, coefficients))
+    def _levels(self, image: Array, coefficients: Array) -> list[tuple[Array, Array, Array]]:
+        """For each level: what it filters, and its low-pass band and its details."""
+        low, *details = self._split(coefficients)
         spare = np.empty((min(2, self.levels - 1), *image.shape), image.dtype)
-        lows = [image, *(spare[level % 2] for level in range(self.levels - 1)), coefficients[0]]
-        kernel, order = (framelet.synthesise, -1) if adjoint else (framelet.analyse, 1)
-        taps = np.ascontiguousarray(self._filters[:, ::order], image.dtype)
-        paddings = self._paddings[adjoint]
-        for level in range(self.levels)[::order]:
-            details = coefficients[1 + level * self._details :][: self._details]
-            arguments = lows[level], lows[level + 1].ravel(), details.ravel(), taps, *paddings[level]
-            in_parallel(kernel, len(image), *arguments, cost_ns=0.2 * len(taps) * details.size)
+        between = [spare[level % 2] for level in range(self.levels - 1)]
+        return list(zip([image, *between], [*map(np.ravel, between), low], details, strict=True))
+
+
+def _writable(array: Array) -> Array:
+    """Numba would compile a kernel again for a read-only argument."""
+    return array if array.flags.writeable else array.copy()
+
+
+def _run(kernel: Callable[..., None], image: Array, low: Array, details: Array, *rest: Any) -> None:
+    from .._kernels.threads import in_parallel
+
+    in_parallel(kernel, len(image), image, low, details, *rest, cost_ns=0.6 * details.size)
 
 
 class Wavelet(Frame):

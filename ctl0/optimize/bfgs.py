@@ -11,13 +11,13 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._kernels import vectors
-from .problem import Problem
+from .problem import Point, Problem
 
 # t / L. Any t > 0 bounds H_k from above, which the paper's linear rate needs.
 _DAMPING = 1e-9
 # A pair is passed over unless S·Y > this × Y·Y / L. On a settled support a convex f gives at least Y·Y / L.
 _CURVATURE = 1e-2
-FULL = (0.0, 0.0)
+GAMMA = None
 
 
 class LimitedMemoryBFGS:
@@ -35,13 +35,13 @@ class LimitedMemoryBFGS:
         while len(self._seen) > max(1, self._memory - 1):
             self._seen.popleft()
 
-    def direction(self, x: Array, gradient: Array) -> tuple[Array, float]:
+    def direction(self, x: Array, gradient: Array) -> tuple[Point, float]:
         """Return d = −H·gradient on the support of x, and ⟨gradient, d⟩."""
         count, lipschitz = self._memory, self._problem.f.lipschitz
         # Repeating the oldest point gives empty pairs, so that the kernels see one length only.
         points, gradients = zip(*[self._seen[0]] * (count + 1 - len(self._seen)), *self._seen, strict=True)
         pairs = x, gradient, points, gradients, _DAMPING * lipschitz
-        products = iter(vectors.pair_products(*pairs, FULL))
+        products = iter(vectors.pair_products(*pairs))
         sg, yg, sy, yy = {}, {}, {}, {}
         for i in range(count):
             sg[i], yg[i] = next(products), next(products)
@@ -52,6 +52,8 @@ class LimitedMemoryBFGS:
 
         # H·g = γ(g − Σ aᵢYᵢ) + Σ cᵢSᵢ, where the two loops need only the inner products above.
         gamma = sy[used[-1], used[-1]] / yy[used[-1], used[-1]] if used else 1 / lipschitz
+        if GAMMA and used:
+            gamma = GAMMA(gamma, used, sy, yy, lipschitz)
         a, c = [0.0] * count, [0.0] * count
         for i in reversed(used):
             a[i] = (sg[i] - sum(a[j] * sy[i, j] for j in used if j > i)) / sy[i, i]
@@ -59,15 +61,16 @@ class LimitedMemoryBFGS:
             along_y = gamma * (yg[i] - sum(a[j] * yy[i, j] for j in used))
             c[i] = a[i] - (along_y + sum(c[j] * sy[j, i] for j in used if j < i)) / sy[i, i]
         weights = -gamma, *(-weight for weight in c), *(gamma * weight for weight in a)
-        d = self._problem.empty()
-        return d, vectors.combine_pairs(d, *pairs, weights)[0]
+        d = self._problem.blank()
+        slope, d.squared_norm = vectors.combine_pairs(d.x, *pairs, weights)
+        return d, slope
 
 
 class DenseBFGS:
     """The whole matrix, kept for the support only: a coefficient that enters starts on the diagonal."""
 
     def __init__(self, problem: Problem) -> None:
-        self._lipschitz = problem.f.lipschitz
+        self._problem, self._lipschitz = problem, problem.f.lipschitz
         self._seen: list[tuple[Array, Array]] = []
         self._support, self._matrix = np.empty(0, np.intp), np.empty((0, 0))
         self._scale = 1 / self._lipschitz
@@ -78,7 +81,7 @@ class DenseBFGS:
     def make_room(self) -> None:
         """Pairs are let go as soon as they are used."""
 
-    def direction(self, x: Array, gradient: Array) -> tuple[Array, float]:
+    def direction(self, x: Array, gradient: Array) -> tuple[Point, float]:
         """Return d = −H·gradient on the support of x, and ⟨gradient, d⟩."""
         support = np.flatnonzero(x)
         pairs = []
@@ -96,7 +99,7 @@ class DenseBFGS:
             self._matrix += half + half.T
         d = np.zeros_like(x)
         d[support] = on_support = -self._matrix @ gradient[support]
-        return d, float(on_support @ gradient[support])
+        return self._problem.at(d), float(on_support @ gradient[support])
 
     def _move_to(self, support: Array) -> None:
         if np.array_equal(support, self._support):

@@ -83,7 +83,7 @@ def iterate(
     if not isinstance(f, Smooth):
         raise TypeError(f"f must be a LeastSquares, Logistic or Function, got {type(f).__name__}")
     solver = SOLVERS[_checks.choice("method", method, SOLVERS)]
-    allowed = list(inspect.signature(solver).parameters)[2:]
+    allowed = list(inspect.signature(solver).parameters)[1:]
     if unknown := parameters.keys() - allowed:
         raise TypeError(f"{method} has no parameter {min(unknown)!r}; it takes {', '.join(allowed)}")
     lam = _per_coefficient("lam", lam, f)
@@ -96,7 +96,7 @@ def iterate(
         raise ValueError("lower and upper must leave room for a finite x: lower ≤ upper everywhere, and no NaN")
     start = np.zeros(f.shape) if start is None else start
     start = _checks.real_array("start", start, shape=f.shape, dtype=f.pool.dtype).ravel()
-    return solver(Problem(f, L0(lam, lower, upper)), np.clip(start, lower, upper), **parameters)
+    return solver(Problem(f, L0(lam, lower, upper)).at(np.clip(start, lower, upper)), **parameters)
 
 
 def _per_coefficient(name: str, value: ArrayLike, f: Smooth, *, finite: bool = True) -> Array:

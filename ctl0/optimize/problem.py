@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 from numpy.typing import DTypeLike
 
@@ -78,14 +78,6 @@ class Penalty(ABC):
         return lambda alpha: 0.0
 
 
-class Step(NamedTuple):
-    """Where a thresholding step landed, its length, and the norm of the new point."""
-
-    point: "Point"
-    length: float
-    norm: float
-
-
 @dataclass(frozen=True)
 class Problem:
     """Minimise H = f + g."""
@@ -96,75 +88,97 @@ class Problem:
     def at(self, x: Array) -> "Point":
         return Point(self, x)
 
-    def direction(self, d: Array) -> "Move":
-        return Move(1.0, Point(self, d, self.f.products(d, direction=True)))
+    def blank(self) -> "Point":
+        """A point whose vector the caller is about to fill."""
+        return Point(self, self.f.pool.empty(self.f.size))
 
-    def empty(self) -> Array:
-        return self.f.pool.empty(self.f.size)
 
-    def threshold(self, y: "Point", step: Array | float, gradient: Array | None = None) -> Step:
-        """The forward-backward step prox_{step·g}(y − step·∇f(y)), or the same with another `gradient`."""
-        gradient = y.gradient if gradient is None else gradient
-        x = self.at(self.empty())
-        x.known_penalty, squared_length, squared_norm = self.g.step(x.x, y.x, gradient, step)
-        return Step(x, math.sqrt(squared_length), math.sqrt(squared_norm))
+if TYPE_CHECKING:
+    from functools import cached_property as _once
+else:
+
+    class _once:
+        """``cached_property`` without the lock that, in Python 3.11, lets only one thread compute at a time."""
+
+        def __init__(self, compute):
+            self._compute = compute
+
+        def __get__(self, point, _):
+            value = point.__dict__[self._compute.__name__] = self._compute(point)
+            return value
 
 
 class Point:
-    """A vector x that never changes, with whatever has been computed at it so far.
+    """A vector x that never changes. Each property is computed once, or set by a pass that gets it for free.
 
     ``x + ω * (x - previous)`` gives a point too, whose products come by linearity.
     """
 
-    def __init__(self, problem: Problem, x: Array, products: tuple[Array, ...] | None = None) -> None:
+    distance: float  # from the point that it was thresholded from
+
+    def __init__(self, problem: Problem, x: Array) -> None:
         self.problem, self.x = problem, x
-        self.known_penalty: float | None = None
-        self._products = products
-        self._gradient: Array | None = None
-        self._value: float | None = None
 
-    @property
+    def threshold(self, step: Array | float, *, gradient: Array | None = None) -> "Point":
+        """prox_{step·g}(x − step·∇f(x)), or the same with another `gradient`."""
+        gradient = self.gradient if gradient is None else gradient
+        new = self.problem.blank()
+        new.penalty, squared_distance, new.squared_norm = self.problem.g.step(new.x, self.x, gradient, step)
+        new.distance = math.sqrt(squared_distance)
+        return new
+
+    @_once
     def products(self) -> tuple[Array, ...]:
-        if self._products is None:
-            self._products = self.problem.f.products(self.x)
-        return self._products
+        return self.problem.f.products(self.x)
 
-    @property
+    @_once
     def gradient(self) -> Array:
         """∇f(x)."""
-        if self._gradient is None:
-            self._gradient = self.problem.f.gradient(self)
-        return self._gradient
+        return self.problem.f.gradient(self)
 
-    @property
+    @_once
     def value(self) -> float:
         """f(x)."""
-        if self._value is None:
-            self._value = self.problem.f.value(self)
-        return self._value
+        return self.problem.f.value(self)
+
+    @_once
+    def penalty(self) -> float:
+        """g(x)."""
+        return self.problem.g.value(self.x)
+
+    @_once
+    def squared_norm(self) -> float:
+        return dot(self.x, self.x)
+
+    @_once
+    def squared_gradient_norm(self) -> float:
+        gradient = self.gradient  # which may set this on the way
+        return vars(self).get("squared_gradient_norm") or dot(gradient, gradient)
 
     @property
     def objective(self) -> float:
         """H(x)."""
-        if self.known_penalty is None:
-            self.known_penalty = self.problem.g.value(self.x)
-        return self.value + self.known_penalty
+        return self.value + self.penalty
 
     def support_gradient(self) -> Array:
         """A vector that equals the gradient of H on the support of x."""
         if not self.problem.g.shrinks:
             return self.gradient
-        gradient, out = self.gradient, self.problem.empty()
+        gradient, out = self.gradient, self.problem.blank().x
         self.problem.g.add_gradient(out, self.x, gradient)
         return out
+
+    def as_direction(self) -> "Move":
+        self.products = self.problem.f.products(self.x, direction=True)
+        return Move(1.0, self)
 
     def __sub__(self, other: "Point") -> "Move":
         return Move(1.0, self, other)
 
     def __add__(self, move: "Move") -> "Point":
-        ends = [move.head] if move.tail is None else [move.head, move.tail]
         if move.weight == 0 or move.head is move.tail:
             return self
+        parents = [self, move.head] if move.tail is None else [self, move.head, move.tail]
         f, kernel = self.problem.f, vectors.add_scaled if move.tail is None else vectors.extrapolate
 
         def combine(base: Array, *others: Array) -> Array:
@@ -172,10 +186,10 @@ class Point:
             kernel(out, base, move.weight, *others)
             return out
 
-        products = tuple(map(combine, self.products, *(end.products for end in ends)))
-        point = Point(self.problem, combine(self.x, *(end.x for end in ends)), products)
-        if f.quadratic and all(parent._gradient is not None for parent in (self, *ends)):
-            point._gradient = combine(self.gradient, *(end.gradient for end in ends))
+        point = Point(self.problem, combine(*(parent.x for parent in parents)))
+        point.products = tuple(map(combine, *(parent.products for parent in parents)))
+        if f.quadratic and all("gradient" in vars(parent) for parent in parents):
+            point.gradient = combine(*(parent.gradient for parent in parents))
         return point
 
 

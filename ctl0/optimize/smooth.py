@@ -119,14 +119,14 @@ class Logistic(_LinearModel):
 
     def value(self, point: Point) -> float:
         losses = np.logaddexp(0, -point.products[0])
-        return float(losses.sum(dtype=np.float64)) + self._ridge / 2 * dot(point.x, point.x)
+        return float(losses.sum(dtype=np.float64)) + self._ridge / 2 * point.squared_norm
 
     def gradient(self, point: Point) -> Array:
         return self._ridge * point.x - self._transpose_times(self._signs * expit(-point.products[0]))
 
     def slope_gain(self, point: Point, d: Move) -> SlopeGain:
         (margins,), (along,) = point.products, d.head.products
-        wrong, ridge = expit(-margins), self._ridge * dot(d.head.x, d.head.x)
+        wrong, ridge = expit(-margins), self._ridge * d.head.squared_norm
         return lambda alpha: dot(wrong - expit(-margins - alpha * along), along) + alpha * ridge
 
 

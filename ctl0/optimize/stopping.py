@@ -5,7 +5,7 @@ import math
 from .. import _checks
 from .._checks import Array
 from .driver import State
-from .problem import Point, Problem, dot
+from .problem import Point, Problem
 
 
 def step_length(problem: Problem, mu: float | None) -> float:
@@ -17,11 +17,11 @@ def step_length(problem: Problem, mu: float | None) -> float:
 class Reporter:
     """Makes each iterate's `State`, whose change is ‖x_{k+1} − a_k‖ / max(1, ‖x_k‖)."""
 
-    def __init__(self, start: Array) -> None:
-        self._norm = math.sqrt(dot(start, start))
+    def __init__(self, start: Point) -> None:
+        self._norm = math.sqrt(start.squared_norm)
 
-    def __call__(self, x: Point, length: float, norm: float, *, method_needs_objective: bool = True) -> State:
-        change, self._norm = length / max(1.0, self._norm), norm
+    def __call__(self, x: Point, *, method_needs_objective: bool = True) -> State:
+        change, self._norm = x.distance / max(1.0, self._norm), math.sqrt(x.squared_norm)
         shown = x.x.reshape(x.problem.f.shape)
         shown.flags.writeable = False
         if method_needs_objective:

@@ -13,7 +13,7 @@ from .._kernels import vectors
 from . import line_search
 from .bfgs import DenseBFGS, LimitedMemoryBFGS
 from .driver import State
-from .problem import Point, Problem, dot
+from .problem import Move, Point, Problem, dot
 from .stopping import Reporter, step_length
 
 MAX_MEMORY = 20
@@ -21,8 +21,7 @@ _LONGEST = 1e3
 
 
 def vmepiht(
-    problem: Problem,
-    start: Array,
+    y: Point,
     *,
     mu: float | None = None,
     memory: int | None = 6,
@@ -45,6 +44,7 @@ def vmepiht(
     freeze_after : int, optional
         k₁, the last iteration that updates the metric.
     """
+    problem = y.problem
     if problem.g.bounded:
         raise ValueError("vmepiht cannot keep to lower and upper bounds; use method='npiht'")
     if step_rule is None:
@@ -56,15 +56,13 @@ def vmepiht(
         if memory is None
         else LimitedMemoryBFGS(problem, _checks.integer("memory", memory, at_most=MAX_MEMORY))
     )
-    step, report = step_length(problem, mu), Reporter(start)
-    y = problem.at(start)
-    del start  # A generator's variables live on, and each of these is a whole vector.
+    step, report = step_length(problem, mu), Reporter(y)
     for k in itertools.count(1):
-        x, length, norm = problem.threshold(y, step)
+        x = y.threshold(step)
         if k <= last_update:
             metric.observe(y.x, y.support_gradient())
-        del y
-        yield report(x, length, norm)
+        del y  # A generator's variables live on, and each of these holds whole vectors.
+        yield report(x)
 
         gradient = x.support_gradient()
         if k <= last_update:
@@ -72,15 +70,13 @@ def vmepiht(
         d, slope = metric.direction(x.x, gradient)
         if k < last_update:
             metric.make_room()
-        y = _descend(x, gradient, d, slope, step_rule) if slope < 0 else x
+        y = _descend(x, gradient, d.as_direction(), slope, step_rule) if slope < 0 else x
         del x, gradient, d
 
 
-def _descend(x: Point, gradient: Array, direction: Array, slope: float, step_rule: str) -> Point:
+def _descend(x: Point, gradient: Array, d: Move, slope: float, step_rule: str) -> Point:
     """x + αd, where `slope` is ⟨gradient, d⟩."""
-    problem = x.problem
-    d = problem.direction(direction)
-    gain = line_search.slope_gain(x, d)
+    problem, gain = x.problem, line_search.slope_gain(x, d)
     if step_rule == "dong":
         on_support = gradient[x.x != 0]
         alpha = line_search.dong_step(
@@ -93,9 +89,7 @@ def _descend(x: Point, gradient: Array, direction: Array, slope: float, step_rul
     return x + alpha * d
 
 
-def vmfb(
-    problem: Problem, start: Array, *, metric: ArrayLike | None = None, relaxation: float = 1.0
-) -> Iterator[State]:
+def vmfb(x: Point, *, metric: ArrayLike | None = None, relaxation: float = 1.0) -> Iterator[State]:
     """Variable-metric forward-backward, with the diagonal metric A_k = D / γ_k.
 
     ::
@@ -116,20 +110,20 @@ def vmfb(
     relaxation = _checks.number("relaxation", relaxation, above=0)
     if relaxation > 1:
         raise ValueError(f"relaxation must be at most 1, got {relaxation:g}")
-    diagonal = problem.f.diagonal_bound() if metric is None else _checked_metric(metric, problem)
-    x, gamma, report = problem.at(start), 1.0, Reporter(start)
+    diagonal = x.problem.f.diagonal_bound() if metric is None else _checked_metric(metric, x.problem)
+    gamma, report = 1.0, Reporter(x)
     while True:
-        y, length, norm = problem.threshold(x, gamma / diagonal)
-        s = problem.empty()
+        y, s = x.threshold(gamma / diagonal), x.problem.blank().x
         vectors.add_scaled(s, y.x, -1.0, x.x)
-        squared_length = diagonal * length**2 if isinstance(diagonal, float) else dot(s, diagonal * s)
+        squared_length = diagonal * y.distance**2 if isinstance(diagonal, float) else dot(s, diagonal * s)
         if gamma > 1 and not y.value <= x.value + dot(x.gradient, s) + squared_length / (2 * gamma):
             gamma = max(1.0, gamma / 2)
             continue
         curvature = vectors.dot_difference(y.gradient, x.gradient, s)[0]
         gamma = min(max(1.0, squared_length / curvature), _LONGEST) if curvature > 0 else 1.0
         x = y + (1 - relaxation) * (x - y)
-        yield report(x, length, norm if x is y else math.sqrt(dot(x.x, x.x)))
+        x.distance = y.distance
+        yield report(x)
 
 
 def _checked_metric(metric: ArrayLike, problem: Problem) -> Array:
