@@ -1,0 +1,109 @@
+"""The HDF5 layouts of beamlines: Data Exchange and NeXus."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ... import _checks
+from ..options import Options, option
+from .named import Catalog, Entry, choose_angles, choose_scan, read_named
+from .source import Angles, Frames, Source, names_angles
+
+_MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3, "nm": 1e-6}
+_PREFIXES = {"centi": "c", "milli": "m", "micro": "u", "nano": "n", "": ""}
+_PROJECTION, _FLAT, _DARK = 0, 1, 2  # NXtomo's image_key; 3 marks an invalid frame
+
+
+def read(path: Path, catalog: Catalog, options: Options) -> Source:
+    exchange = [entry for entry in catalog.values() if re.fullmatch(r"/exchange(_?\d+)?/data", entry.name)]
+    keyed = [entry for entry in catalog.values() if entry.leaf == "data" and _image_key(catalog, entry)]
+    scan = choose_scan(path, catalog, options.dataset, keyed or exchange)
+    # NXdata links to the detector's array, and may leave its image_key behind.
+    detector = next((entry for entry in keyed if entry.identity == scan.identity), None)
+    if detector:
+        return _read_nexus(path, catalog, detector, options)
+    if scan in exchange:
+        return _read_exchange(catalog, scan, options)
+    return read_named(path, "HDF5", catalog, scan, options)
+
+
+def _image_key(catalog: Catalog, data: Entry) -> Entry | None:
+    # ESRF's image_key_control marks with −1 the extra views for alignment, which image_key calls projections.
+    return catalog.get(f"{data.group}/image_key_control") or catalog.get(f"{data.group}/image_key")
+
+
+def _read_nexus(path: Path, catalog: Catalog, scan: Entry, options: Options) -> Source:
+    frames, key_entry = scan.frames(), _image_key(catalog, scan)
+    assert key_entry is not None
+    if options.axes:
+        frames = frames.with_axes(options.axes)
+    key = key_entry.values()
+    if len(key) != frames.shape[0]:
+        raise ValueError(
+            f"{key_entry.name} has {len(key)} entries for {frames.shape[0]} frames; the scan was cut off. "
+            "Trim both to the frames that were taken"
+        )
+    views, flats, darks = (np.flatnonzero(key == value) for value in (_PROJECTION, _FLAT, _DARK))
+    if not len(views):
+        raise ValueError(f"{key_entry.name} marks no frame as a projection; {path} holds only flats and darks")
+    source = Source("NeXus", frames.pick(views))
+    source.flats, source.darks = (frames.pick(picked) if len(picked) else None for picked in (flats, darks))
+    if skipped := len(key) - len(views) - len(flats) - len(darks):
+        source.notes.append(f"left out {skipped} frames that image_key marks as invalid or for alignment")
+
+    root = "/" + scan.name.split("/")[1]
+    inside = [entry for entry in catalog.values() if entry.name.startswith(root + "/") or root == scan.name]
+    if not options.angle_options:
+        standard = [entry for entry in inside if entry.leaf == "rotation_angle"]
+        lists = standard or [entry for entry in inside if names_angles(entry.leaf)]
+        source.angles = choose_angles(path, lists, (len(key), len(views)))
+        if source.angles is None and (lost := [entry for entry in lists if entry.shape is None]):
+            lost[0].frames()
+    # A size at the sample, where there is one, has the optics' magnification in it.
+    sizes = [entry for entry in inside if entry.leaf == "x_pixel_size"]
+    _set_bin_size(source, sorted(sizes, key=lambda entry: "sample" not in entry.group))
+    return source
+
+
+def _read_exchange(catalog: Catalog, scan: Entry, options: Options) -> Source:
+    source = Source("Data Exchange", scan.frames() if options.axes else _in_stated_order(scan))
+    for kind, leaf in (("flats", "data_white"), ("darks", "data_dark")):
+        entry = catalog.get(f"{scan.group}/{leaf}")
+        if entry and getattr(options, kind) is None and (entry.size or entry.shape is None):
+            setattr(source, kind, _in_stated_order(entry))
+    if not options.angle_options:
+        if theta := catalog.get(f"{scan.group}/theta"):
+            source.angles = theta.angles()
+        else:
+            _checks.warn(
+                f"the file has no angles ({scan.group}/theta), which in Data Exchange means equal steps from 0° to "
+                f"180°, taken here with both ends; if that is wrong, give {option('arc_deg')} or {option('angles_file')}"
+            )
+            frames = source.projections.with_axes(options.axes) if options.axes else source.projections
+            frames.require_limits()
+            source.angles = Angles(np.linspace(0, 180, frames.shape[0]), "deg", "the format's default")
+    leaves = ("actual_pixel_size_x", "x_actual_pixel_size", "resolution")
+    _set_bin_size(source, [e for e in catalog.values() if e.leaf in leaves and "/instrument/" in e.name])
+    return source
+
+
+def _in_stated_order(entry: Entry) -> Frames:
+    """Follow an ``axes`` attribute such as ``y:theta:x``."""
+    frames = entry.frames()
+    names = [
+        {"x": "bin", "y": "row"}.get(name, "view") for name in re.findall(r"\w+", entry.attributes.get("axes", ""))
+    ]
+    if sorted(names) == ["bin", "row", "view"] and frames.is_stack:
+        return frames.with_axes(",".join(names))
+    return frames
+
+
+def _set_bin_size(source: Source, candidates: list[Entry]) -> None:
+    for entry in candidates:
+        unit = entry.attributes.get("units", entry.attributes.get("unit", "")).strip().lower().removesuffix("s")
+        if spelt := re.fullmatch(r"(centi|milli|micro|nano|)met(er|re)", unit):
+            unit = _PREFIXES[spelt[1]] + "m"
+        if entry.size and unit in _MILLIMETRES and 0 < (size := float(entry.values()[0])) < np.inf:
+            source.geometry["bin_size"], source.length_unit = float(f"{size * _MILLIMETRES[unit]:.7g}"), "mm"
+            return

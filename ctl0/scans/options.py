@@ -1,0 +1,119 @@
+"""The options of `load`, checked once."""
+
+import dataclasses
+import numbers
+import os
+import re
+from dataclasses import dataclass
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from .. import _checks
+
+KINDS = ("counts", "transmission", "line-integrals")
+AXES = ("view", "row", "bin")
+PathLike = str | os.PathLike[str]
+
+_SHORT_FLAGS = {"angles_file": "angles", "arc_deg": "arc", "image_size": "size"}
+
+
+def option(name: str) -> str:
+    """Name an option for users of both Python and the command line."""
+    return f"{name}= / --{_SHORT_FLAGS.get(name, name).replace('_', '-')}"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Options:
+    """What the caller says about a file; `load` documents each field."""
+
+    angles_deg: ArrayLike | None = None
+    angles_rad: ArrayLike | None = None
+    angles_file: PathLike | None = None
+    arc_deg: float | None = None
+    endpoint: bool = False
+    center: float | None = None
+    image_size: int | None = None
+    every: int = 1
+    rows: slice | int | None = None
+    binning: int = 1
+    kind: str | None = None
+    air: float | None = None
+    dataset: str | None = None
+    axes: str | None = None
+    flats: PathLike | ArrayLike | None = None
+    darks: PathLike | ArrayLike | None = None
+    stripes: bool = True
+    bin_size: float | None = None
+    source_to_axis: float | None = None
+    source_to_detector: float | None = None
+    detector: str | None = None
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> Self:
+        """Return checked options. None stands for an option that was not given."""
+        names = [field.name for field in dataclasses.fields(cls)]
+        if unknown := sorted(set(given) - set(names)):
+            raise TypeError(f"unknown option {unknown[0]!r}; the options for a file are {', '.join(names)}")
+        options = cls(**{name: _checked(name, value) for name, value in given.items() if value is not None})
+        if len(options.angle_options) > 1:
+            raise ValueError(f"give the angles in one way, got {' and '.join(options.angle_options)}")
+        if options.endpoint and options.arc_deg is None:
+            raise ValueError(
+                f"{option('endpoint')} says that the arc includes its end; give {option('arc_deg')} too"
+            )
+        if options.arc_deg == 0:
+            raise ValueError(f"{option('arc_deg')} must not be 0; it is the whole rotation, such as 180 or 360")
+        return options
+
+    @property
+    def angle_options(self) -> list[str]:
+        """The names of the options through which the caller gave angles."""
+        ways = ("angles_deg", "angles_rad", "angles_file", "arc_deg")
+        return [name for name in ways if getattr(self, name) is not None]
+
+    def row_range(self, count: int) -> range:
+        """Return the chosen rows of a file that has `count`."""
+        rows = slice(None) if self.rows is None else self.rows
+        if not isinstance(rows, slice):
+            rows = slice(rows, rows + 1 or None)
+        chosen = range(count)[rows]
+        if not chosen or any(end is not None and abs(end) > count for end in (rows.start, rows.stop)):
+            asked = ":".join("" if end is None else str(end) for end in (rows.start, rows.stop))
+            raise ValueError(f"{option('rows')} is {asked}; it must select some of the file's rows, 0:{count}")
+        return chosen
+
+
+def _checked(name: str, value: Any) -> Any:
+    label = option(name)
+    match name:
+        case "every" | "binning" | "image_size":
+            return _checks.integer(label, value)
+        case "center" | "arc_deg" | "air":
+            return _checks.number(label, value)
+        case "bin_size" | "source_to_axis" | "source_to_detector":
+            return _checks.number(label, value, above=0)
+        case "endpoint" | "stripes":
+            return _checks.flag(label, value)
+        case "kind":
+            return _checks.choice(label, value, KINDS)
+        case "detector":
+            return _checks.choice(label, value, ("flat", "curved"))
+        case "dataset" | "axes" if not isinstance(value, str):
+            raise TypeError(f"{label} must be a string, got {value!r}")
+        case "axes":
+            names = re.findall(r"\w+", value.lower())
+            if sorted(names) not in (["bin", "view"], sorted(AXES)):
+                raise ValueError(f"{label} must be an order such as 'bin,view' or 'row,view,bin', got {value!r}")
+            return ",".join(names)
+        case "angles_file" if not isinstance(value, str | os.PathLike):
+            raise TypeError(f"{label} must be a path, got {type(value).__name__}; pass numbers as angles_deg=")
+        case "rows":
+            ends = (value.start, value.stop) if isinstance(value, slice) else (value,)
+            if not all(end is None or isinstance(end, numbers.Integral) for end in ends):
+                raise TypeError(
+                    f"{label} must be one row or a slice of rows, such as slice(10, 20), got {value!r}"
+                )
+            if getattr(value, "step", None) not in (None, 1):
+                raise ValueError(f"{label} must be a run of neighbouring rows, got a step of {value.step}")
+    return value
