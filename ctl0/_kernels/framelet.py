@@ -76,7 +76,7 @@ def _split(indices: range, taps: _Table, row: _Table) -> None:
 
 @_along_row
 def _split_and_add(indices: range, taps: _Table, row: _Table) -> list[Lanes]:
-    """The same plus a multiple of a base. Below the taps stand each output's multiple, and 1 if its squares count."""
+    """The same plus multiples of a base. Row K of `taps` holds these, and row K + 1 a weight for square 0."""
     size = len(indices)
     values = [
         value + taps[size, a] * row[_BASE, a].prefetch() for a, value in enumerate(_filtered(indices, taps, row))

@@ -37,15 +37,15 @@ def _pairs(points: list[Lanes], gradients: list[Lanes], damping: Lanes) -> tuple
     return steps, [new - old + damping * s for (old, new), s in zip(pairwise(gradients), steps, strict=True)]
 
 
-@fused(sums=lambda x, gradient, points, *_: (len(points) - 1) * (len(points) + 2))
+@fused(sums=lambda x, gradient, points, *_: (len(points) - 1) * (len(points) + 3))
 def pair_products(
     x: Lanes, gradient: Lanes, points: list[Lanes], gradients: list[Lanes], damping: Lanes
 ) -> list[Lanes]:
-    """With g the gradient on the support of x, for each pair i: Sᵢ·g, Yᵢ·g, then Sⱼ·Yᵢ and Yⱼ·Yᵢ for each j ≤ i."""
+    """With g the gradient on the support of x: each Sᵢ·g, Yᵢ·g and Sᵢ·Sᵢ, then Sⱼ·Yᵢ and Yⱼ·Yᵢ for j ≤ i."""
     steps, changes = _pairs(points, gradients, damping)
     g, terms = gradient.where(x.nonzero()), []
     for i, (s, y) in enumerate(zip(steps, changes, strict=True)):
-        terms += [s * g, y * g]
+        terms += [s * g, y * g, s * s]
         for j in range(i + 1):
             terms += [steps[j] * y, changes[j] * y]
     return terms

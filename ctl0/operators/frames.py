@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
@@ -53,8 +54,15 @@ class Frame(Operator):
         self.input_shape = tuple(_checks.integer("each side in shape", side) for side in shape)
         self.levels = _checks.integer("levels", levels, at_most=MAX_LEVELS)
 
+    def adjoint(self, y: ArrayLike, /) -> Array:
+        """Apply Wᵀ to coefficients of `output_shape`."""
+        coefficients = _checks.real_array("coefficients", y, shape=self.output_shape, finite=False)
+        image = self._apply_adjoint(coefficients, np.empty(self.input_shape, coefficients.dtype))
+        # A value that is not finite spreads to the image, which is far quicker to search.
+        return image if np.isfinite(image).all() else super().adjoint(coefficients)
+
     def _apply_plus(self, image: Array, out: Array, scale: float, base: Array) -> float:
-        """Set `out` to W·image + scale·base, for a scale other than 0, and return its squared norm, on the terms of `_apply`."""
+        """Set `out` to W·image + scale·base, for a scale other than 0, and return its squared norm."""
         from .._kernels import vectors
 
         flat = self._apply(image, out).ravel()

@@ -1,9 +1,10 @@
-"""The metric H_k of VMEPIHT: BFGS on the support of x_k.
+"""The metric H_k of VMEPIHT: BFGS, restricted to the support of x_k.
 
 Both kinds are shown every point y_k and x_k with its gradient. Successive points give a pair
 S = the step, Y = the change of gradient + t·S, so each iteration gives two pairs.
 """
 
+import math
 from collections import deque
 
 import numpy as np
@@ -17,11 +18,14 @@ from .problem import Point, Problem
 _DAMPING = 1e-9
 # A pair is passed over unless S·Y > this × Y·Y / L. On a settled support a convex f gives at least Y·Y / L.
 _CURVATURE = 1e-2
-GAMMA = None
 
 
 class LimitedMemoryBFGS:
-    """The two-loop recursion on the last `memory` pairs, in two passes over them."""
+    """The two-loop recursion on the last `memory` pairs, in two passes over them.
+
+    It starts from γI with γ = ‖S‖ / ‖Y‖ over all pairs. The usual S·Y / Y·Y of the newest pair would
+    be about 1 / L, since that pair is a gradient step, and costs a tenth more iterations on CT.
+    """
 
     def __init__(self, problem: Problem, memory: int) -> None:
         self._problem, self._memory = problem, memory
@@ -42,18 +46,16 @@ class LimitedMemoryBFGS:
         points, gradients = zip(*[self._seen[0]] * (count + 1 - len(self._seen)), *self._seen, strict=True)
         pairs = x, gradient, points, gradients, _DAMPING * lipschitz
         products = iter(vectors.pair_products(*pairs))
-        sg, yg, sy, yy = {}, {}, {}, {}
+        sg, yg, ss, sy, yy = {}, {}, {}, {}, {}
         for i in range(count):
-            sg[i], yg[i] = next(products), next(products)
+            sg[i], yg[i], ss[i] = next(products), next(products), next(products)
             for j in range(i + 1):
                 sy[j, i], yy[j, i] = next(products), next(products)
                 yy[i, j] = yy[j, i]
         used = [i for i in range(count) if lipschitz * sy[i, i] > _CURVATURE * yy[i, i] > 0]
 
         # H·g = γ(g − Σ aᵢYᵢ) + Σ cᵢSᵢ, where the two loops need only the inner products above.
-        gamma = sy[used[-1], used[-1]] / yy[used[-1], used[-1]] if used else 1 / lipschitz
-        if GAMMA and used:
-            gamma = GAMMA(gamma, used, sy, yy, lipschitz)
+        gamma = math.sqrt(sum(ss[i] for i in used) / sum(yy[i, i] for i in used)) if used else 1 / lipschitz
         a, c = [0.0] * count, [0.0] * count
         for i in reversed(used):
             a[i] = (sg[i] - sum(a[j] * sy[i, j] for j in used if j > i)) / sy[i, i]
