@@ -9,6 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
@@ -78,6 +79,31 @@ def splat(_: Any, scalar: Any) -> Any:
     return Vector(scalar)(scalar), build
 
 
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        name = f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
+        signature = ir.FunctionType(values[0].type, [values[0].type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+
+    return vector(vector), build
+
+
+def _pick(comparison: str) -> Any:
+    @intrinsic
+    def pick(_: Any, left: Any, right: Any) -> Any:
+        def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(comparison, *values), *values)
+
+        return left(left, right), build
+
+    return pick
+
+
+# A NaN on the right comes through.
+maximum, minimum = _pick(">"), _pick("<")
+
+
 def _define(symbol: Any, instruction: str) -> None:
     @type_callable(symbol)
     def _(context: Any) -> Any:
@@ -91,3 +117,4 @@ def _define(symbol: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
