@@ -111,7 +111,7 @@ def settle(estimate: Estimate, bins: int, binning: int = 1) -> tuple[float, str]
     middle = (bins - 1) / 2
     cure = f"Double edges or tails in the image mean that it is wrong; then give {option('center')}"
     lost = not error < max(1, bins / 50)
-    if lost or abs(center - middle) < max(0.03, error):
+    if lost or abs(center - middle) < max(0.03, error if error < _SURE else 2.5 * error):
         center = middle
     center = round(center, 3)
     shown = f"{center * binning + (binning - 1) / 2:.2f}"

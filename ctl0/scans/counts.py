@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .air import air_level, beam_drift, find_edges
+from .air import Edge, air_level, beam_drift, find_edges, row_air_level
 from .gaps import fill_gaps
 from .options import option
 
@@ -63,24 +63,26 @@ def guess_kind(rows: list[Array], has_flats: bool) -> tuple[str, str | None]:
         return "counts", None
     values = np.mean(rows, axis=0)
     low, high = np.quantile(values, [0.01, 0.99])
-    rim = np.median(values[:, [0, -1]], axis=0)
     intensity = "transmission" if high <= 2 else "counts"
-    if high <= 0 or low < -0.2 * high or np.abs(rim).max() <= 0.02 * high:
+    rims = values[:, 0], values[:, -1]
+    at_zero = [abs(np.median(rim)) <= 0.02 * high for rim in rims]
+    if high <= 0 or low < -0.2 * high or all(at_zero):
         return "line-integrals", None
     for row in (values, *rows):
         dark, bright = air_level(find_edges(row)), air_level(find_edges(-row))
-        # Both are found where a centred cylinder covers one edge.
-        if dark is not None and abs(dark) < (0.5 if bright is None else 0.02) * (high - dark):
+        # Both are found where a centred cylinder covers one edge; the intensity behind it is low, but not 0.
+        if dark is not None and abs(dark) < 0.5 * (high - dark) and (bright is None or low <= 0):
             return "line-integrals", None
-        if bright is not None:
+        if bright is not None and high + bright < 0.9 * (high - low):
             return intensity, None
+    if low <= 0 and any(at_zero):
+        return "line-integrals", None
     # Without air, the object is taken to be thickest in the middle.
     thirds = [part.mean() for part in np.array_split(values, min(3, values.shape[1]), axis=1)]
-    whole_numbers = all((row == row.round()).mean() > 0.9 for row in rows)
-    doubt = "no air shows at the edges of the detector"
-    if thirds[len(thirds) // 2] >= (thirds[0] + thirds[-1]) / 2 or low <= 0:
-        return "line-integrals", doubt if whole_numbers else None
-    return intensity if whole_numbers or high <= 1.1 or high > 1000 else "line-integrals", doubt
+    darker_inside = thirds[len(thirds) // 2] < (thirds[0] + thirds[-1]) / 2
+    if low > 0 and (high <= 1.1 or high > 1000 or all((row == row.round()).mean() > 0.9 for row in rows)):
+        return intensity if darker_inside else "line-integrals", "no air shows at the edges of the detector"
+    return "line-integrals", None
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +104,7 @@ class Calibration:
         sinogram, masked = filled(minus_log(values) - drift, angles_rad)
         if masked.all():
             return sinogram, np.zeros(sinogram.shape)
-        air = air_level(find_edges(sinogram)) if self.air_by_row else None
+        air = row_air_level(sinogram) if self.air_by_row else None
         sinogram -= self.air if air is None else air
         # The variance of −log N is 1/N.
         return sinogram, np.where(masked, 0, values * beam * (np.exp(self.air) / self.typical_beam))
@@ -119,13 +121,16 @@ def calibrate(
         return Calibration(kind, level, typical_beam=typical_beam), [f"air level {air:g}, as given"]
     rows = [filled(minus_log(row), angles_rad)[0] for row in rows]
     normalised = has_flats or kind == "transmission"
+
+    def edges_of(attenuation: Array) -> list[Edge]:
+        return [edge for edge in find_edges(attenuation) if edge and (edge.is_plausible or not normalised)]
+
     for attenuation in (np.mean(rows, axis=0), *rows):
-        edges = find_edges(attenuation)
-        if any(edges):
+        if edges := edges_of(attenuation):
             break
     drift = beam_drift(attenuation, edges)
     if drift is not None:
-        edges = find_edges(attenuation - drift[:, None])
+        edges = edges_of(attenuation - drift[:, None]) or edges
     level, notes = air_level(edges), []
     brightest = float(np.quantile(attenuation, 0.005))
     if level is None and normalised and brightest > -0.1:
@@ -134,7 +139,7 @@ def calibrate(
         level = brightest
         notes = [f"no air shows at the edges, so the brightest value, {np.exp(-level):.4g}, is taken as air"]
         _checks.warn(f"{notes[0]}; values may be too low. Give {option('flats')} or {option('air')}")
-    elif normalised and abs(level) < max(0.005 * edge.depth + 0.5 * edge.noise for edge in edges if edge):
+    elif normalised and abs(level) < max(0.005 * edge.depth + 0.5 * edge.noise for edge in edges):
         level = 0.0
     else:
         notes = [f"divided by the air level {np.exp(-level):.4g}, found at the edges"]

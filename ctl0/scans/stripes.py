@@ -5,11 +5,10 @@ axis, and a detector's are not, so mirrored stripes are left alone.
 """
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg, ndimage
 
 from .._checks import Array
 from .gaps import bridge
-from .symptoms import noise_level
 
 _WINDOW = 11  # stripes up to about four bins wide stand out of it
 _BLOCKS = 4
@@ -54,16 +53,19 @@ def _median(profile: Array, size: int) -> Array:
     return ndimage.median_filter(profile, size, mode="mirror")
 
 
+def _sticking_out(profile: Array, size: int) -> Array:
+    """Return what a median filter takes from `profile`, which is nothing where it only rises or falls."""
+    return profile - ndimage.median_filter(profile, size, mode="nearest")
+
+
 def _spikes(steps: Array) -> Array:
     """Return what sticks out of the profile with these `steps`, once its slope is taken away."""
-    level = np.append(0, np.cumsum(steps - _median(steps, _WINDOW)))
-    return level - _median(level, _WINDOW)
+    return _sticking_out(np.append(0, np.cumsum(steps - _median(steps, _WINDOW))), _WINDOW)
 
 
 def _bend(profile: Array) -> Array:
     """Return how far each bin lies from the mean of its two neighbours."""
-    padded = np.pad(profile, [(0, 0)] * (profile.ndim - 1) + [(1, 1)], "reflect")
-    return np.abs(np.diff(padded, 2)) / 2
+    return np.pad(np.abs(np.diff(profile, 2)) / 2, [(0, 0)] * (profile.ndim - 1) + [(1, 1)], "edge")
 
 
 def _at_mirror(values: Array, center: float | None) -> Array:
@@ -71,58 +73,75 @@ def _at_mirror(values: Array, center: float | None) -> Array:
     if center is None:
         return np.full(len(values), np.nan)
     bins = np.arange(len(values))
-    return np.interp(2 * center - bins, bins, ndimage.maximum_filter1d(values, 3), left=np.nan, right=np.nan)
+    return np.interp(2 * center - bins, bins, ndimage.maximum_filter1d(values, 5), left=np.nan, right=np.nan)
 
 
 def _offsets(sinogram: Array, center: float | None, floor: float) -> Array:
-    """Find the gain errors: spikes that each quarter of the scan shows alike."""
+    """Find the gain errors: what each quarter of the scan shows alike."""
     steps = np.diff(sinogram, axis=1)
     block_steps = np.array([np.median(block, axis=0) for block in np.array_split(steps, _BLOCKS)])
+    # Weak stripes cannot be told one by one, but many of them make the quarters agree on a zigzag.
+    zigzag = np.diff(block_steps, 2, axis=1)
+    agreement = zigzag[::2].mean(axis=0) * zigzag[1::2].mean(axis=0)
+    widespread = np.sign(agreement).mean() > 5 / len(agreement) ** 0.5 and np.median(agreement) > floor**2
+    # A third difference has 20 times the variance, and the median of a squared normal value is 0.455.
+    spread = float(np.median(agreement) / (20 * 0.455)) ** 0.5 if widespread else 0.0
+    strong = _strong_offsets(sinogram, block_steps, center, floor + 1.5 * spread)
+    return strong + _weak_offsets(sinogram - strong, spread) if widespread else strong
+
+
+def _strong_offsets(sinogram: Array, block_steps: Array, center: float | None, floor: float) -> Array:
     by_block = np.array([_spikes(block) for block in block_steps])
     typical_steps = np.median(block_steps, axis=0)
-    offsets = _spikes(typical_steps)
+    profile, offsets = np.append(0, np.cumsum(typical_steps)), _spikes(typical_steps)
     scatter = np.abs(by_block - offsets).mean(axis=0)
-    noise = np.maximum(_median(scatter, 2 * _WINDOW + 1), noise_level(sinogram) / len(sinogram) ** 0.5)
-    steady = (by_block * np.sign(offsets)).min(axis=0)
-    strong = (steady > 0.5 * np.abs(offsets)) & (np.abs(offsets) > 6 * noise + 2 * floor)
+    jitter = np.median(_bend(sinogram[:64].T), axis=1) / (0.67 * len(sinogram) ** 0.5)
+    noise = np.maximum(_median(scatter, 2 * _WINDOW + 1), _median(jitter, 5))
+    steady = (by_block * np.sign(offsets)).min(axis=0) > 0.5 * np.abs(offsets)
+    spikes = np.where(steady & (np.abs(offsets) > 5 * noise + 2 * floor), offsets, 0)
 
-    # Weak stripes cannot be told one by one, but many of them make the quarters agree.
-    halves = by_block[::2].mean(axis=0), by_block[1::2].mean(axis=0)
-    counted = (np.abs(halves[0] * halves[1]) > (floor / 20) ** 2) & ~strong
-    votes = np.sign(halves[0] * halves[1])[counted]
-    widespread = votes.sum() + strong.sum() > max(4.5 * (len(votes) + strong.sum()) ** 0.5, len(offsets) / 8)
-    accepted = strong | (widespread & (np.abs(offsets) > scatter))
+    # A spike must have no like at its mirror image; where there is none, it must explain the roughness around it.
+    left_over = ndimage.maximum_filter1d(_bend(profile - spikes), 7)
+    left_over[: _WINDOW // 2] = left_over[-(_WINDOW // 2) :] = np.inf
+    mirrored = _at_mirror(np.maximum(_bend(profile), np.abs(spikes)), center)
+    rival = np.where(np.isnan(mirrored), 2 * left_over, mirrored)
+    return np.where(rival <= np.maximum(0.3 * np.abs(spikes), 2.5 * noise + 2 * floor), spikes, 0)
 
-    profile = np.append(0, np.cumsum(typical_steps))
-    bend = _bend(profile)
-    usual = 5 * np.median(bend) if widespread else 3 * noise
-    mirrored = _at_mirror(bend, center)
-    # With no mirror image to ask, a large spike must explain all the roughness around it.
-    left_over = ndimage.maximum_filter1d(_bend(profile - np.where(accepted, offsets, 0)), 5)
-    unexplained = np.isnan(mirrored) & (left_over > np.maximum(0.2 * np.abs(offsets), usual))
-    return np.where(accepted & ~unexplained & ~(mirrored > np.maximum(0.2 * np.abs(offsets), usual)), offsets, 0)
+
+def _weak_offsets(sinogram: Array, spread: float) -> Array:
+    """Return the likeliest offsets o of deviation `spread`, given that D(view − o) is mostly small.
+
+    D is the third difference. Each view counts where it is smooth, so an edge of the object hardly does.
+    """
+    third = np.diff(sinogram, 3, axis=1)
+    roughness = ndimage.uniform_filter1d((third - np.median(third, axis=0)) ** 2, 7).clip(0)
+    weights = 1 / (roughness + np.quantile(roughness[::4], 0.25) + 0.01 * spread**2)
+    mean = (weights * third).sum(axis=0) / weights.sum(axis=0)
+    # An edge that lingers, or a cylinder's, does not average out: it shows as a value too large for a stripe.
+    excess = ndimage.maximum_filter1d(np.maximum(mean**2 - 7 * 20 * spread**2, 0), 5)
+    variance = 1 / weights.sum(axis=0) + 0.002 * spread**2 + 10 * excess
+    # o = Dᵀ(DDᵀ + variance / spread²)⁻¹ mean, where DDᵀ has the bands 20, −15, 6, −1.
+    bands = np.outer([20.0, -15, 6, -1], np.ones(len(mean)))
+    bands[0] += variance / spread**2
+    return np.convolve(linalg.solveh_banded(bands, mean, lower=True), [-1, 3, -3, 1])
 
 
 def _erratic(sinogram: Array, masked: Array, center: float | None, floor: float) -> Array:
     """Find the bins that lie far outside their neighbours in most views, or often give no value."""
-    bend = np.median(np.where(masked & ~masked.all(axis=0), np.inf, _bend(sinogram)), axis=0)
-    bend = np.where(np.isfinite(bend), bend, 0)
+    bend = np.median(_bend(sinogram), axis=0)
     suspects = np.flatnonzero(bend > 4 * _median(bend, 2 * _WINDOW + 1) + 4 * floor)
-    around = np.pad(sinogram, ((0, 0), (3, 3)), "reflect")[:, suspects[:, None] + np.arange(7)]
+    around = np.pad(sinogram, ((0, 0), (3, 3)), "edge")[:, suspects[:, None] + np.arange(7)]
     outside = np.zeros(len(bend))
     outside[suspects] = np.median(np.abs(sinogram[:, suspects] - np.median(around, axis=2)), axis=0)
     mirrored = _at_mirror(bend, center)
-    beside = np.maximum(np.roll(bend, 3), np.roll(bend, -3))
-    alone = np.where(np.isnan(mirrored), bend > 6 * beside + 4 * floor, mirrored < 0.3 * bend)
+    left, right = (np.median(np.abs(sinogram - np.roll(sinogram, k, axis=1))[::4], axis=0) for k in (2, -2))
+    alone = np.where(np.isnan(mirrored), np.minimum(left, right) > 0.7 * np.maximum(left, right), mirrored < 0.2 * bend)
     lost = masked.mean(axis=0)
     return ((outside > 0.7 * bend) & (outside > 0) & alone) | (lost > 0.1 + 5 * _median(lost, 5))
 
 
 def _stuck(sinogram: Array, floor: float) -> Array:
-    """Find the bins that never change, between bins that do."""
+    """Find the bins that never change, between bins that do, and stand out from them."""
     change = np.ptp(sinogram, axis=0)
-    return (
-        (change == 0)
-        & (ndimage.grey_closing(change, 5, mode="nearest") > 0)
-        & (np.abs(sinogram[0] - _median(np.median(sinogram, axis=0), _WINDOW)) > 10 * floor)
-    )
+    between = ndimage.grey_closing(change, 5, mode="nearest") > floor
+    return (change == 0) & between & (np.abs(_sticking_out(sinogram.mean(axis=0), 9)) > 10 * floor)

@@ -60,12 +60,12 @@ def looks_like_intensity(sinogram: Array) -> bool:
         depth = air - darkest
         if (
             darkest >= -0.02 * air
-            and depth > 0.01 * air + 5 * noise
+            and depth > (0.01 if abs(air - 1) < 0.01 else 0.1) * air + 5 * noise
             and brightest < air + 0.15 * depth + 3 * noise
             # A pipe wider than the detector is highest at the edge too, but it still climbs there.
             and (abs(air - np.median(inner)) < 0.02 * depth + 0.3 * noise or abs(air - 1) < 0.01)
             # In a half-covered scan the object fills one edge, and the other edge is near zero.
-            and np.median(side[:, -width:]) > darkest + 0.05 * depth
+            and np.median(side[:, -width:]) > 0.01 * air + 3 * noise_level(side[:, -2 * width :])
         ):
             return True
     return False
