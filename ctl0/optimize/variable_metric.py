@@ -57,21 +57,23 @@ def vmepiht(
         else LimitedMemoryBFGS(problem, _checks.integer("memory", memory, at_most=MAX_MEMORY))
     )
     step, report = step_length(problem, mu), Reporter(y)
-    for k in itertools.count(1):
-        x = y.threshold(step)
-        if k <= last_update:
-            metric.observe(y.x, y.support_gradient())
-        del y  # A generator's variables live on, and each of these holds whole vectors.
-        yield report(x)
 
+    def quasi_newton_step(x: Point, k: int) -> Point:
         gradient = x.support_gradient()
         if k <= last_update:
             metric.observe(x.x, gradient)
         d, slope = metric.direction(x.x, gradient)
         if k < last_update:
             metric.make_room()
-        y = _descend(x, gradient, d.as_direction(), slope, step_rule) if slope < 0 else x
-        del x, gradient, d
+        return _descend(x, gradient, d.as_direction(), slope, step_rule) if slope < 0 else x
+
+    for k in itertools.count(1):
+        x = y.threshold(step)
+        if k <= last_update:
+            metric.observe(y.x, y.support_gradient())
+        y = x  # lets the old y and its gradient go
+        yield report(x)
+        y = quasi_newton_step(x, k)
 
 
 def _descend(x: Point, gradient: Array, d: Move, slope: float, step_rule: str) -> Point:
@@ -79,9 +81,8 @@ def _descend(x: Point, gradient: Array, d: Move, slope: float, step_rule: str) -
     problem, gain = x.problem, line_search.slope_gain(x, d)
     if step_rule == "dong":
         on_support = gradient[x.x != 0]
-        alpha = line_search.dong_step(
-            slope, gain, 2 * dot(on_support, on_support) / (problem.f.lipschitz * -slope)
-        )
+        longest = 2 * dot(on_support, on_support) / (problem.f.lipschitz * -slope)
+        alpha = line_search.dong_step(slope, gain, longest)
     elif problem.f.quadratic and not problem.g.shrinks:
         alpha = line_search.quadratic_step(slope, gain)
     else:
