@@ -1,6 +1,6 @@
 """Line integrals with their geometry: the gate that every sinogram passes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from ..geometry import Geometry
-from . import symptoms
+from . import conventions, symptoms
 from .gaps import fill_gaps
 
 
@@ -78,6 +78,82 @@ class Scan:
             ray_weights=None if weights is None else _unshared(weights, ray_weights),
             notes=notes,
         )
+
+    @classmethod
+    def from_skimage(
+        cls,
+        sinogram: ArrayLike,
+        theta: ArrayLike | None = None,
+        *,
+        image_size: int | None = None,
+        circle: bool = True,
+    ) -> Self:
+        """Take the output of scikit-image's ``radon``: (bin, view), with `theta` in degrees.
+
+        The defaults of `theta` and `image_size` are those of ``iradon`` with the same `circle`.
+        """
+        return cls(*conventions.skimage(sinogram, theta, image_size, circle))
+
+    @classmethod
+    def from_matlab(
+        cls, sinogram: ArrayLike, theta: ArrayLike | None = None, *, image_size: int | None = None
+    ) -> Self:
+        """Take the output of MATLAB's ``radon``: (bin, view), with `theta` in degrees.
+
+        As in ``iradon``, one number for `theta` is the step, and `image_size` defaults to 2⌊bins / 2√2⌋.
+        """
+        return cls(*conventions.matlab(sinogram, theta, image_size))
+
+    @classmethod
+    def from_tomopy(
+        cls,
+        tomo: ArrayLike,
+        theta: ArrayLike,
+        center: ArrayLike | None = None,
+        *,
+        sinogram_order: bool = False,
+        image_size: int | None = None,
+    ) -> Self:
+        """Take the arguments of TomoPy's ``recon``: (view, row, bin) line integrals, with `theta` in radians.
+
+        `center` is TomoPy's, ``bins / 2`` by default. The grid is that of its ray-driven methods.
+        """
+        return cls(*conventions.tomopy(tomo, theta, center, sinogram_order, image_size))
+
+    @classmethod
+    def from_astra(
+        cls, sinogram: ArrayLike, proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any] | None = None
+    ) -> Self:
+        """Take a 2-D ASTRA sinogram, (view, bin), with the dicts of its geometries.
+
+        `proj_geom` is ``parallel``, ``fanflat`` or the ``_vec`` form of a circular scan. `vol_geom` is square.
+        """
+        return cls(*conventions.astra(sinogram, proj_geom, vol_geom))
+
+    @classmethod
+    def from_svmbir(
+        cls,
+        sino: ArrayLike,
+        angles: ArrayLike,
+        *,
+        geometry: str = "parallel",
+        dist_source_detector: float | None = None,
+        magnification: float | None = None,
+        weights: ArrayLike | None = None,
+        num_rows: int | None = None,
+        num_cols: int | None = None,
+        delta_channel: float = 1.0,
+        delta_pixel: float | None = None,
+        center_offset: float = 0.0,
+        image_size: int | None = None,
+    ) -> Self:
+        """Take the arguments of svmbir's ``recon``: (view, slice, channel), with `angles` in radians.
+
+        The image is square, so `num_rows`, `num_cols` and `image_size` all mean the same.
+        """
+        fan, grid = (dist_source_detector, magnification), (num_rows, num_cols, image_size)
+        spacing = (delta_channel, delta_pixel, center_offset)
+        return cls(*conventions.svmbir(sino, angles, geometry, fan, grid, *spacing), ray_weights=weights)
 
     @classmethod
     def _of_checked(

@@ -135,7 +135,9 @@ def _erratic(sinogram: Array, masked: Array, center: float | None, floor: float)
     outside[suspects] = np.median(np.abs(sinogram[:, suspects] - np.median(around, axis=2)), axis=0)
     mirrored = _at_mirror(bend, center)
     left, right = (np.median(np.abs(sinogram - np.roll(sinogram, k, axis=1))[::4], axis=0) for k in (2, -2))
-    alone = np.where(np.isnan(mirrored), np.minimum(left, right) > 0.7 * np.maximum(left, right), mirrored < 0.2 * bend)
+    alone = np.where(
+        np.isnan(mirrored), np.minimum(left, right) > 0.7 * np.maximum(left, right), mirrored < 0.2 * bend
+    )
     lost = masked.mean(axis=0)
     return ((outside > 0.7 * bend) & (outside > 0) & alone) | (lost > 0.1 + 5 * _median(lost, 5))
 
