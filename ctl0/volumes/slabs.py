@@ -1,0 +1,88 @@
+"""The work on one slab of rows, which is the same here and on a cluster's worker."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from .. import _checks
+from .._checks import Array
+from ..reconstruction import reconstruct
+from ..scans import Scan, ScanFile
+from .staging import Staged
+
+# Several rows to a thread even out the rows' times; few keep memory low and lose little to a kill.
+_ROWS_PER_THREAD = 4
+_BYTES_PER_THREAD = 2**22
+
+
+def slab_rows(source: ScanFile, threads: int) -> int:
+    geometry = source.geometry
+    row_bytes = 4 * (geometry.image_size**2 + geometry.views * geometry.bins)
+    rows = threads * max(1, min(_ROWS_PER_THREAD, _BYTES_PER_THREAD // row_bytes))
+    # Many threads must not fill the memory with rows that wait; preparing a row takes some copies of it.
+    return max(1, min(rows, _checks.free_memory() // (32 * row_bytes)))
+
+
+@dataclass(frozen=True)
+class Slab:
+    rows: range
+    images: Array  # (row, y, x)
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs to turn any rows into images."""
+
+    source: ScanFile
+    staged: Staged | None
+    settings: dict[str, Any]
+
+    def read(self, rows: range) -> Scan:
+        raw = (self.staged or self.source).read_raw(rows.start, rows.stop)
+        return self.source.prepare(raw, rows.start, rows.stop)
+
+    def run(self, rows: range, progress: bool = False) -> Slab:
+        with _checks.collected_warnings() as warnings, never_partial():
+            scan = self.read(rows)
+            result = reconstruct(scan.row(0) if len(rows) == 1 else scan, progress=progress, **self.settings)
+        if result.stop_reason == "interrupted":
+            raise KeyboardInterrupt
+        notes = tuple(note for note in dict.fromkeys(scan.notes + result.notes) if note not in self.source.notes)
+        return Slab(rows, result.image.reshape(len(rows), *scan.geometry.image_shape), notes, tuple(warnings))
+
+
+@contextmanager
+def never_partial() -> Iterator[None]:
+    """Raise KeyboardInterrupt after the block if Ctrl-C came in it, even if something there caught it.
+
+    A solver answers Ctrl-C with its last iterate. Nothing that rests on one may be stored as finished.
+    """
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield
+        return
+    interrupted = False
+
+    def remember(*arguments: Any) -> None:
+        nonlocal interrupted
+        try:
+            previous(*arguments)
+        except KeyboardInterrupt:
+            interrupted = True
+            raise
+
+    signal.signal(signal.SIGINT, remember)
+    try:
+        yield
+    except Exception:
+        if not interrupted:  # else a library turned the interrupt into an error of its own
+            raise
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    if interrupted:
+        raise KeyboardInterrupt

@@ -1,0 +1,139 @@
+"""What a run stores so that it can go on, and the check that it is the same job."""
+
+import dataclasses
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from .. import __version__
+from .formats import synced
+from .output import AnyPath, Output
+
+STATE_VERSION = 1
+
+_START_OVER = "start over with --overwrite (overwrite=True)"
+
+
+@dataclass
+class State:
+    """The content of ``state.json``. It is saved after the bytes that it tells of have reached the disk."""
+
+    input: str
+    options: dict[str, Any]
+    rows: int
+    software: str = __version__
+    staged_frames: int = 0
+    settings: dict[str, Any] | None = None
+    offset: int | None = None
+    done: list[list[int]] = field(default_factory=list)  # sorted, disjoint [start, stop)
+    notes: dict[str, str] = field(default_factory=dict)  # the first of each kind
+
+    @classmethod
+    def load(cls, output: Output) -> Self | None:
+        """Return the state of an unfinished run. None if there is none, or it is unfit and may be overwritten."""
+        if not output.state.exists():
+            return None
+        try:
+            stored = json.loads(output.state.read_bytes())
+            version = stored.pop("state_version")
+            if version == STATE_VERSION:
+                return cls(**stored)
+            fault = f"has format version {version}, and this ctl0 reads version {STATE_VERSION}"
+        except (ValueError, TypeError, KeyError, AttributeError):
+            fault = "is damaged"
+        if output.overwrite:
+            return None
+        raise ValueError(f"{output.state}, the record of an unfinished run, {fault}; {_START_OVER}")
+
+    def save(self, output: Output) -> None:
+        text = json.dumps({"state_version": STATE_VERSION} | dataclasses.asdict(self), indent=1)
+        with output.writing():
+            with synced(output.next_state, "wb") as file:
+                file.write(text.encode())
+            output.next_state.replace(output.state)
+
+    def resumed_from(self, earlier: Self | None, output: Output) -> Self:
+        """Return `earlier` if it is the same job as this new one. Else refuse it, or discard it if that is allowed."""
+        if earlier is not None:
+            difference = self._difference(earlier)
+            if difference is None:
+                return earlier
+            if not output.overwrite:
+                raise ValueError(
+                    f"{output.folder} holds an unfinished run {difference}; go on with that run, "
+                    f"choose another output, or {_START_OVER}"
+                )
+        output.discard()
+        return self
+
+    def _difference(self, earlier: Self) -> str | None:
+        if earlier.software != self.software:
+            return f"of ctl0 {earlier.software}, and this is {self.software}"
+        changes = [
+            f"{name} was {earlier.options.get(name, 'not given')} and is now {self.options.get(name, 'not given')}"
+            for name in sorted(earlier.options | self.options)
+            if earlier.options.get(name) != self.options.get(name)
+        ]
+        if changes:
+            return f"with other settings ({', '.join(changes)})"
+        if (earlier.input, earlier.rows) != (self.input, self.rows):
+            return "from another input, or from one that has changed since"
+        return None
+
+    @property
+    def rows_done(self) -> int:
+        return sum(stop - start for start, stop in self.done)
+
+    def mark_done(self, rows: range) -> None:
+        merged: list[list[int]] = []
+        for start, stop in sorted([*self.done, [rows.start, rows.stop]]):
+            if merged and start <= merged[-1][1]:
+                merged[-1][1] = max(stop, merged[-1][1])
+            else:
+                merged.append([start, stop])
+        self.done = merged
+
+    def slabs_left(self, rows: range, size: int) -> Iterator[range]:
+        """Cut those of `rows` that are not done into slabs of at most `size`."""
+        starts = [rows.start, *(stop for _, stop in self.done)]
+        stops = [*(start for start, _ in self.done), rows.stop]
+        gaps = list(zip(starts, stops, strict=True))
+        return (range(row, min(row + size, stop)) for start, stop in gaps for row in range(start, stop, size))
+
+
+def fingerprint(files: Iterable[AnyPath], output: Output) -> str:
+    """A digest of each file's size, time and place. Places count from the output, so both can move together."""
+    digest = hashlib.sha256()
+    for file in files:
+        path = Path(file).resolve()
+        place = os.path.relpath(path, output.path.parent) if path.drive == output.path.drive else path
+        status = path.stat()
+        digest.update(ascii((str(place), status.st_size, status.st_mtime_ns)).encode())
+    return digest.hexdigest()
+
+
+def comparable(option: object) -> Any:
+    """Return an option's value in a form that comes back equal from JSON."""
+    if isinstance(option, np.generic):
+        option = option.item()
+    if option is None or isinstance(option, bool | int | float | str):
+        return option
+    if isinstance(option, os.PathLike):
+        return os.fsdecode(option)
+    if isinstance(option, slice):
+        return ":".join("" if end is None else str(end) for end in (option.start, option.stop, option.step))
+    if isinstance(option, dict):
+        return {str(name): comparable(value) for name, value in option.items()}
+    if isinstance(option, type | np.dtype):
+        return np.dtype(option).name
+    array = np.asarray(option)
+    if array.dtype.kind in "biuf":
+        digest = hashlib.sha256(array.astype(np.float64).tobytes()).hexdigest()
+        return f"an array of shape {array.shape} with digest {digest[:16]}"
+    return [comparable(item) for item in option] if isinstance(option, list | tuple) else repr(option)
