@@ -3,6 +3,8 @@
 The formula runs once, at compile time, on `Lanes` that record each operation as LLVM code. So its
 own loops unroll, and Numba has next to nothing to compile. LLVM lowers the portable vectors to
 whatever the CPU has.
+
+Numba's cache watches only the file of a formula, so clear it after editing this file or fusion.py.
 """
 
 from collections.abc import Callable, Sequence

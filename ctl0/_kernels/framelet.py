@@ -95,7 +95,7 @@ def _merge(indices: range, taps: _Table, row: _Table) -> None:
 
 
 @helper
-def _address(array: Array, index: int) -> int:
+def _address(array: Array, index: int) -> np.intp:
     return np.intp(array.ctypes.data) + index * array.itemsize
 
 

@@ -31,8 +31,8 @@ _NS_PER_BYTE = 0.06
 def _read(context: Any, position: Position, dtype: Any, span: Any, kind: Any, value: Any) -> Any:
     """An argument as the formula sees it."""
     builder = position.builder
-    if isinstance(kind, types.BaseTuple):
-        parts = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+    if isinstance(kind, types.UniTuple | types.Tuple):
+        parts = zip(kind.types, cgutils.unpack_tuple(builder, value), strict=True)
         return [_read(context, position, dtype, span, *part) for part in parts]
     if isinstance(kind, types.Array):
         data = context.make_array(kind)(context, builder, value).data
@@ -47,7 +47,8 @@ def _read(context: Any, position: Position, dtype: Any, span: Any, kind: Any, va
 def _compiled(formula: Formula) -> Callable[..., Any]:
     @intrinsic
     def loop(_: Any, sums: Any, spans: Any, arguments: Any, start: Any, stop: Any) -> Any:
-        dtype = (arguments[0][0] if isinstance(arguments[0], types.BaseTuple) else arguments[0]).dtype
+        leading = arguments[0]
+        dtype = (leading.dtype if isinstance(leading, types.UniTuple) else leading).dtype
 
         def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
             def cell(which: int, *index: Any) -> Any:

@@ -1,4 +1,4 @@
-"""One trial of the paper's compressive sensing experiment: a random problem, and a solver's way down the λ path."""
+"""One trial of the compressive sensing experiment: a random problem, and a solver's way down the λ path."""
 
 import math
 from typing import Any

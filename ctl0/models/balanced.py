@@ -26,7 +26,7 @@ from ..optimize.problem import Move, Point, Problem, SlopeGain, Smooth, dot
 
 # The paper's parameters for CT, where they differ from those for compressive sensing.
 _CT_PARAMETERS: dict[str, dict[str, Any]] = {
-    "vmepiht": {"memory": 2, "step_rule": "exact"},
+    "vmepiht": {"memory": 2},
     "nmapg": {"eta": 0.4},
     "niapg": {"q": 9},
 }

@@ -5,6 +5,7 @@ import math
 from .problem import Move, Point, SlopeGain
 
 _MAX_TRIALS = 40
+_GAMMA, _DELTA = 0.5, 1e-4
 _FLAT = 0.1
 
 
@@ -20,20 +21,20 @@ def quadratic_step(slope: float, gain: SlopeGain) -> float:
     return -slope / curvature if curvature > 0 else 0.0
 
 
-def dong_step(slope: float, gain: SlopeGain, first: float, *, gamma: float = 0.5, delta: float = 1e-4) -> float:
+def dong_step(slope: float, gain: SlopeGain, first: float) -> float:
     """Dong's rule: the longest α = first·γⁱ with ⟨∇f(x + αd), d⟩ ≤ δ⟨∇f(x), d⟩."""
-    trials = (first * gamma**i for i in range(_MAX_TRIALS))
-    return next((alpha for alpha in trials if slope + gain(alpha) <= delta * slope), 0.0)
+    trials = (first * _GAMMA**i for i in range(_MAX_TRIALS))
+    return next((alpha for alpha in trials if slope + gain(alpha) <= _DELTA * slope), 0.0)
 
 
 def secant_step(slope: float, gain: SlopeGain) -> float:
-    """A step just short of the minimum along d: the slope there is still negative, and nearly flat."""
+    """A step just short of the minimum along d: Dong's inequality holds there, and the slope is nearly flat."""
     target = -(1 - _FLAT / 2) * slope
     short, short_gain, long, long_gain = 0.0, 0.0, math.inf, math.inf
     alpha = 1.0
     for _ in range(_MAX_TRIALS):
         gained = gain(alpha)
-        if -(1 - _FLAT) * slope <= gained <= -slope:
+        if -(1 - _FLAT) * slope <= gained <= -(1 - _DELTA) * slope:
             return alpha
         if gained < target:
             short, short_gain = alpha, gained

@@ -19,6 +19,9 @@ SOLVERS: dict[str, Callable[..., Iterator[State]]] = {
     solver.__name__: solver for solver in (vmepiht, piht, ifb, mapg, nmapg, niapg, npiht, vmfb)
 }
 _MONOTONE = ("vmepiht", "piht", "mapg", "npiht")
+_MAX_STAGES, _STAGE_ITERATIONS = 60, 10
+# The path goes on below λ, since a step of 1 / L keeps out coefficients that would lower H.
+_LOWEST = 1 / 16
 
 
 def minimize(
@@ -43,8 +46,8 @@ def minimize(
     lam : float or array_like
         λ ≥ 0, for all coefficients or for each.
     start : array_like, optional
-        Zeros by default. H has many local minimisers, and the start decides which is found: going
-        down a path of λ, each run from the result before, usually finds a better one.
+        H has many local minimisers, and the start decides which is found. By default it comes from a
+        quick descent along a path of λ, from where x = 0 is a fixed point to a little below `lam`.
     method : {"vmepiht", "piht", "ifb", "mapg", "nmapg", "niapg", "npiht", "vmfb"}
     lower, upper : float or array_like
         A box for x, which every method but VMEPIHT can keep to. The start is clipped to it.
@@ -94,9 +97,31 @@ def iterate(
     )
     if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         raise ValueError("lower and upper must leave room for a finite x: lower ≤ upper everywhere, and no NaN")
-    start = np.zeros(f.shape) if start is None else start
-    start = _checks.real_array("start", start, shape=f.shape, dtype=f.pool.dtype).ravel()
-    return solver(Problem(f, L0(lam, lower, upper)).at(np.clip(start, lower, upper)), **parameters)
+    problem = Problem(f, L0(lam, lower, upper))
+    if start is None:
+        start = _continuation(f, lam, lower, upper)
+    else:
+        start = _checks.real_array("start", start, shape=f.shape, dtype=f.pool.dtype).ravel()
+    return solver(problem.at(np.clip(start, lower, upper)), **parameters)
+
+
+def _continuation(f: Smooth, lam: Array, lower: Array, upper: Array) -> Array:
+    """The point of least H along a path of λ. Started at `lam`, a solver lets in more than it can later shed."""
+    target = Problem(f, L0(lam))
+    best = point = target.at(np.clip(np.zeros(f.size, f.pool.dtype), lower, upper))
+    pull = point.gradient.astype(np.float64) ** 2 / (2 * f.lipschitz)
+    highest = np.divide(pull, lam, out=np.zeros(f.size), where=lam > 0).max()
+    if not _LOWEST < highest < np.inf:
+        return best.x
+    for factor in np.geomspace(highest, _LOWEST, min(_MAX_STAGES, 2 + int(2 * np.log2(highest / _LOWEST)))):
+        problem = Problem(f, L0(float(factor) * lam, lower, upper))
+        states = (npiht if problem.g.bounded else vmepiht)(problem.at(point.x))
+        stage = Run(states).until(tol=1e-6, max_iterations=_STAGE_ITERATIONS)
+        if stage.stop_reason == "interrupted":
+            raise KeyboardInterrupt
+        point = target.at(stage.x.ravel())
+        best = point if point.objective < best.objective else best
+    return best.x
 
 
 def _per_coefficient(name: str, value: ArrayLike, f: Smooth, *, finite: bool = True) -> Array:

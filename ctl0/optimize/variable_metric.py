@@ -25,7 +25,7 @@ def vmepiht(
     *,
     mu: float | None = None,
     memory: int | None = 6,
-    step_rule: str | None = None,
+    step_rule: str = "exact",
     freeze_after: int | None = None,
 ) -> Iterator[State]:
     """Variable metric extrapolation proximal iterative hard thresholding.
@@ -39,16 +39,16 @@ def vmepiht(
     ----------
     memory : int or None
         T, the number of pairs of limited-memory BFGS. None is dense BFGS.
-    step_rule : {"exact", "dong"}, optional
-        How α_k is found. By default "exact" for a quadratic f, and Dong's rule otherwise.
+    step_rule : {"exact", "dong"}
+        "exact" goes to the minimum along the line: in closed form for a quadratic f, and otherwise by
+        secants until Dong's inequality holds with the slope nearly flat. "dong" is the paper's rule
+        for a general f, which backtracks from a far shorter step.
     freeze_after : int, optional
         k₁, the last iteration that updates the metric.
     """
     problem = y.problem
     if problem.g.bounded:
         raise ValueError("vmepiht cannot keep to lower and upper bounds; use method='npiht'")
-    if step_rule is None:
-        step_rule = "exact" if problem.f.quadratic else "dong"
     _checks.choice("step_rule", step_rule, ("exact", "dong"))
     last_update = math.inf if freeze_after is None else _checks.integer("freeze_after", freeze_after)
     metric = (
