@@ -36,14 +36,18 @@ _FLAGS = [
     _flag("angles_file", str, "--angles", "FILE", "The views' angles: a text or .npy file, or an array in INPUT."),
     _flag("arc_deg", float, "--arc", "DEG", "The views are evenly spaced from 0 over this arc."),
     _flag("endpoint", bool, "--endpoint", None, "The last view lies on the end of the arc."),
-    _flag("center", float, "--center", "BIN", "The 0-based bin of the rotation axis. Default: found from the data."),
+    _flag(
+        "center", float, "--center", "BIN", "The 0-based bin of the rotation axis. Default: found from the data."
+    ),
     _flag("image_size", int, "--size", "N", "Pixels along each side of the image. Default: the detector's width."),
     _flag("every", int, "--every", "K", "Keep each K-th view."),
     _flag("rows", str, "--rows", "A:B", "Detector rows from A up to but without B, or one row.", parser=_rows),
     _flag("binning", int, "--binning", "K", "Average K × K detector pixels."),
     _flag("kind", str, "--kind", "KIND", "counts, transmission or line-integrals. Default: told from the data."),
     _flag("air", float, "--air", "X", "The transmission of air after flats; 1 turns the correction off."),
-    _flag("dataset", str, "--dataset", "NAME", "The array in INPUT with the projections, or a pattern in a folder."),
+    _flag(
+        "dataset", str, "--dataset", "NAME", "The array in INPUT with the projections, or a pattern in a folder."
+    ),
     _flag("axes", str, "--axes", "ORDER", "The axes as stored, such as bin,view or row,view,bin."),
     _flag("flats", str, "--flats", "PATH", "Open-beam frames: a file, a folder, a pattern or an array in INPUT."),
     _flag("darks", str, "--darks", "PATH", "Frames without beam, given in the same ways."),

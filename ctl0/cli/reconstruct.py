@@ -43,7 +43,9 @@ def reconstruct(
     tol: Annotated[
         float | None, typer.Option(metavar="X", help="Stop when an iteration's relative change is below this.")
     ] = None,
-    max_iterations: Annotated[int | None, typer.Option(metavar="N", help="Stop after this many iterations.")] = None,
+    max_iterations: Annotated[
+        int | None, typer.Option(metavar="N", help="Stop after this many iterations.")
+    ] = None,
     allow_negative: Annotated[bool, typer.Option("--allow-negative", help="Let the image go below zero.")] = False,
     settings: Annotated[
         Any,

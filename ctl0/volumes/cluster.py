@@ -82,7 +82,9 @@ def run_slabs(client: "Client", job: Job, slabs: Iterator[range]) -> Iterator[Sl
         raise ChildProcessError(
             "several workers died on the same slab; give each more memory, or fewer threads"
         ) from error
-    except (CancelledError, distributed.comm.CommClosedError) as error:
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | distributed.comm.CommClosedError):
+            raise  # from the slab itself
         raise ConnectionError("the Dask scheduler was lost, or the work was cancelled there") from error
     finally:
         for future in flying:

@@ -2,37 +2,26 @@
 
 import dataclasses
 import inspect
-import json
-import logging
-import math
-import re
 import time
-from collections.abc import Generator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from tqdm.auto import tqdm
-
 from .. import _checks
-from .._kernels.threads import thread_count
 from ..geometry import Geometry
-from ..reconstruction import check_settings, choose_settings, memory_needed, reconstruct
-from ..scans import Scan, ScanFile, open_scan
-from ..scans.options import Options, option
+from ..reconstruction import reconstruct
+from ..scans import open_scan
+from ..scans.options import Options
+from ..settings import check_settings
 from . import cluster
-from .formats import PIXEL, Header
 from .output import AnyPath, Output, as_text
-from .slabs import Job, Slab, never_partial, slab_rows
-from .staging import Staged
+from .slabs import never_partial
 from .state import State, comparable, fingerprint
+from .steps import FileRun
 
 if TYPE_CHECKING:
     from distributed import Client
-
-_log = logging.getLogger("ctl0")
 
 
 @dataclass(frozen=True)
@@ -109,7 +98,7 @@ def reconstruct_file(
     with ExitStack() as stack:
         stack.enter_context(target.claimed())
         earlier = State.load(target)
-        if not (earlier and _is_published(earlier, target)):
+        if not (earlier and earlier.is_published(target)):
             target.refuse_existing()
         client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
         with never_partial():
@@ -118,7 +107,7 @@ def reconstruct_file(
         given = {name: comparable(value) for name, value in (reading | solving).items() if value is not None}
         rows = target.kept_rows(source.rows)
         state = State(fingerprint(source.files, target), given, len(rows)).resumed_from(earlier, target)
-        run = _Run(source, target, state, client, progress)
+        run = FileRun(source, target, state, client, progress)
         try:
             run.finish(solving)
         except BaseException as error:
@@ -146,159 +135,3 @@ def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(sorted(allowed))}")
     Options.of(reading)
     return reading, check_settings(**solving)
-
-
-def _is_published(state: State, output: Output) -> bool:
-    """Whether the earlier run was stopped between the renaming of its output and the cleaning up."""
-    return state.rows_done == state.rows and not output.draft.exists() and output.path.exists()
-
-
-class _Run:
-    """The steps of one job. Each skips what the state says is done, and saves the state when it has done more."""
-
-    def __init__(
-        self, source: ScanFile, output: Output, state: State, client: "Client | None", progress: bool
-    ) -> None:
-        self.source, self.output, self.state, self.client, self.progress = source, output, state, client, progress
-        self.rows = output.kept_rows(source.rows)
-        self.shape = output.shape_for((source.rows,) * source.is_stack + source.geometry.image_shape)
-        self.slab_rows = slab_rows(source, thread_count() if client is None else 1)
-        self.job = Job(source, None, state.settings or {})
-        self.resumed_rows = state.rows_done
-        self.warned: set[str] = set()
-
-    def finish(self, solving: dict[str, Any]) -> None:
-        state, output = self.state, self.output
-        for note in self.source.notes:
-            _log.info(note)
-        if len(self.rows) < self.source.rows:
-            self._note(f"the preview is row {self.rows.start} of {self.source.rows}")
-        if _is_published(state, output):
-            output.discard()
-            return
-        if not output.draft.exists():
-            state.offset, state.done, self.resumed_rows = None, [], 0
-        if not output.staged.exists():
-            state.staged_frames = 0
-        if self.resumed_rows:
-            _log.info(f"going on from an earlier run, which finished {self.resumed_rows} of {state.rows} rows")
-
-        geometry = self.source.geometry
-        if self.client is None:
-            _checks.require_memory(
-                f"a slice of {geometry.image_size}² pixels from {geometry.views} views",
-                memory_needed(geometry, solving),
-                f"use a smaller {option('image_size')}, or {option('binning')}",
-            )
-        rows_left = state.rows - state.rows_done
-        staged = None
-        if min(self.source.rows_per_chunk, rows_left) > self.slab_rows:
-            staged = Staged(self.source, output.staged)
-        image_bytes = math.prod(geometry.image_shape) * PIXEL.itemsize
-        output.require_space(rows_left * image_bytes + (staged.bytes_from(state.staged_frames) if staged else 0))
-        state.save(output)
-
-        # One row has no time left to tell; its solver shows the iterations instead.
-        hidden = not self.progress or state.rows == 1
-        with tqdm(desc="starting", total=state.rows, unit="row", smoothing=0.05, disable=hidden) as bar:
-            if staged:
-                self._stage(staged, bar)
-            self._choose_settings(solving, bar)
-            self._reconstruct(bar)
-        if fingerprint(self.source.files, output) != state.input:
-            output.discard()
-            raise ValueError("the input changed while it was being read; run again when it is complete")
-        output.publish()
-
-    def leave(self, error: BaseException) -> None:
-        """Keep the work of a run that failed, if there is any worth going on from, and say so."""
-        state = self.state
-        is_mistake = isinstance(error, ValueError | TypeError | FloatingPointError)
-        if not state.done and (is_mistake or state.rows <= self.slab_rows):
-            self.output.discard()
-        elif self.output.state.exists():
-            error.add_note(
-                f"{state.rows_done} of {state.rows} rows are kept in {self.output.folder}, "
-                "and the same command goes on from there"
-            )
-
-    def _stage(self, staged: Staged, bar: tqdm) -> None:
-        _begin(bar, "unpacking", "frame", self.state.staged_frames, staged.frames)
-        with never_partial():
-            for frames in staged.copy(self.state.staged_frames, self.output):
-                bar.update(frames - self.state.staged_frames)
-                self.state.staged_frames = frames
-                self.state.save(self.output)
-        self.job = dataclasses.replace(self.job, staged=staged)
-
-    def _choose_settings(self, solving: dict[str, Any], bar: tqdm) -> None:
-        if self.state.settings is None:
-            _begin(bar, "choosing settings", "row", 0, self.state.rows)
-            # These rows are read again with their slabs, which tell of what is wrong in them.
-            with never_partial():
-                with _checks.collected_warnings():
-                    sample = self._sample()
-                settings = choose_settings(sample, progress=self.progress and bar.disable, **solving)
-            self.state.settings = json.loads(json.dumps(settings))  # as a later run will read them
-            self.state.save(self.output)
-        self.job = dataclasses.replace(self.job, settings=self.state.settings)
-
-    def _sample(self) -> Scan:
-        scans = [self.job.read(range(row, row + 1)) for row in sorted(self.source.object_rows)]
-        sinogram = np.concatenate([scan.sinogram for scan in scans], axis=1)
-        weights = np.concatenate([np.asarray(scan.ray_weights) for scan in scans], axis=1)
-        return Scan._of_checked(sinogram, self.source.geometry, weights, ())
-
-    def _reconstruct(self, bar: tqdm) -> None:
-        state, output, source = self.state, self.output, self.source
-        header = Header(self.shape, source.geometry, self.job.settings, source.notes, source.length_unit)
-        if state.offset is None:
-            state.offset = output.create(header)
-        _begin(bar, "reconstructing", "row", state.rows_done, state.rows)
-        with closing(self._slabs()) as slabs:
-            for slab in slabs:
-                output.write(header, state.offset, slab.rows.start - self.rows.start, slab.images)
-                self._tell(slab)
-                state.mark_done(slab.rows)
-                state.save(output)
-                bar.update(len(slab.rows))
-
-    def _slabs(self) -> Generator[Slab, None, None]:
-        slabs = self.state.slabs_left(self.rows, self.slab_rows)
-        if self.client is not None:
-            yield from cluster.run_slabs(self.client, self.job, slabs)
-        else:
-            for rows in slabs:
-                yield self.job.run(rows, self.progress and self.state.rows == 1)
-
-    def _tell(self, slab: Slab) -> None:
-        """Pass on each kind of note and warning once, however many slabs give it."""
-        place = "" if len(slab.rows) == self.state.rows else f"rows {slab.rows.start}:{slab.rows.stop}: "
-        for warning in slab.warnings:
-            if _kind(warning) not in self.warned:
-                self.warned.add(_kind(warning))
-                _checks.warn(place + warning)
-        for note in slab.notes:
-            self._note(note, place, quietly=note in slab.warnings)
-
-    def _note(self, note: str, place: str = "", quietly: bool = False) -> None:
-        notes, kind, more = self.state.notes, _kind(note), "; likewise in other rows"
-        if kind not in notes:
-            notes[kind] = place + note
-            if not quietly:
-                _log.info(notes[kind])
-        elif place and not notes[kind].endswith(more):
-            notes[kind] += more
-
-
-def _kind(text: str) -> str:
-    return re.sub(r"[-+]?\d[\d,.]*(e[-+]?\d+)?", "#", text)
-
-
-def _begin(bar: tqdm, step: str, unit: str, done: int, total: int) -> None:
-    """Turn the one bar to the next step."""
-    if not bar.disable:
-        bar.desc, bar.unit = step, unit
-        bar.reset(total)
-        bar.n = bar.last_print_n = bar.initial = done
-        bar.refresh()

@@ -186,7 +186,7 @@ class TiffSeries(Format):
 
 
 def _tiff_tags(header: Header) -> dict[str, Any]:
-    tags = {
+    tags: dict[str, Any] = {
         "photometric": "minisblack",
         "byteorder": "<",
         "software": f"ctl0 {__version__}",
@@ -203,7 +203,7 @@ class Zarr(Format):
     is_folder = True
 
     def create(self, path: Path, header: Header) -> int:
-        import zarr
+        import zarr.codecs
 
         zarr.create_array(
             path,

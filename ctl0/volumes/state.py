@@ -59,7 +59,7 @@ class State:
             output.next_state.replace(output.state)
 
     def resumed_from(self, earlier: Self | None, output: Output) -> Self:
-        """Return `earlier` if it is the same job as this new one. Else refuse it, or discard it if that is allowed."""
+        """Return `earlier` if it is this same job. Else refuse it, or discard it where that is allowed."""
         if earlier is not None:
             difference = self._difference(earlier)
             if difference is None:
@@ -89,6 +89,10 @@ class State:
     @property
     def rows_done(self) -> int:
         return sum(stop - start for start, stop in self.done)
+
+    def is_published(self, output: Output) -> bool:
+        """Whether the run was stopped between the renaming of its output and the cleaning up."""
+        return self.rows_done == self.rows and not output.draft.exists() and output.path.exists()
 
     def mark_done(self, rows: range) -> None:
         merged: list[list[int]] = []
