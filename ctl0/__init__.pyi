@@ -1,7 +1,9 @@
 from . import optimize as optimize
 from . import scans as scans
 from ._checks import DataWarning as DataWarning
+from .experiments.comparison import Comparison as Comparison
 from .experiments.compressive_sensing import sensing as sensing
+from .experiments.runner import compare as compare
 from .geometry import FanBeam as FanBeam
 from .geometry import ParallelBeam as ParallelBeam
 from .metrics import psnr as psnr
@@ -15,11 +17,13 @@ from .phantoms import phantom as phantom
 from .phantoms import phantom_names as phantom_names
 from .phantoms import phantom_sinogram as phantom_sinogram
 from .phantoms import shepp_logan as shepp_logan
+from .plots.images import plot_images as plot_images
 from .reconstruction import reconstruct as reconstruct
 from .scans.center import find_center as find_center
 from .scans.opening import load as load
 from .scans.scan import Scan as Scan
 from .slices import Reconstruction as Reconstruction
+from .tuner.opening import tune as tune
 from .volumes.driver import reconstruct_file as reconstruct_file
 from .volumes.saving import save as save
 

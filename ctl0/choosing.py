@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .models import levels, search
+from .models import levels
 from .models.stages import problem_for
 from .scans.scan import Scan
 from .settings import L0_SOLVERS, Settings, check_settings, in_order, uses
@@ -13,23 +13,22 @@ from .settings import L0_SOLVERS, Settings, check_settings, in_order, uses
 _SAMPLE_ROWS = 3
 # Pixels never fit an edge exactly: even clean data disagree with any image by about this many pixels' worth.
 _MODEL_ERROR = 0.2
-# Up to this size a grid twice as fine is cheap, and it is there that it helps most.
-_LARGEST_SUPERSAMPLED = 200
 
-_COMMON: Settings = {"dtype": "float32", "nonnegative": True, "support": True, "ray_model": "joseph"}
+_COMMON: Settings = {"dtype": "float32", "nonnegative": True, "support": True}
 _OF_METHOD: dict[str, Settings] = {
     "fbp": {"filter": "ram-lak"},
-    "sirt": {"tol": 1e-5},
+    "sirt": {"tol": 1e-5, "ray_model": "joseph"},
     "tv": {"tol": 1e-3, "max_iterations": 500},
-    "steered": {"tol": 1e-3, "max_iterations": 500, "edge": 0.02, "blur": 0.0},
+    "steered": {"tol": 1e-3, "max_iterations": 500, "edge": 0.02},
     **dict.fromkeys(
         L0_SOLVERS,
         {"model": "grouped", "start": "convex", "frame": "haar", "levels": 1, "l0": 1.0}
-        | {"tol": 1e-4, "max_iterations": 2000, "supersample": 1},
+        | {"tol": 1e-4, "max_iterations": 2000},
     ),
 }
 _PAPER: Settings = {"lam": 1.0, "start": "fbp", "frame": "linear", "levels": 4, "ray_model": "siddon"}
-_PAPER |= {"nonnegative": False, "support": False, "tol": 1e-5}
+_PAPER |= {"supersample": 1, "nonnegative": False, "support": False, "tol": 1e-5}
+_SEARCHED = ("lam", "blur", "supersample", "ray_model", "max_iterations")
 
 
 def choose_settings(scan: Scan, *, progress: bool = False, **options: Any) -> Settings:
@@ -40,23 +39,32 @@ def choose_settings(scan: Scan, *, progress: bool = False, **options: Any) -> Se
     given = check_settings(**options)
     method = given["method"]
     settings = _COMMON | _OF_METHOD[method] | (_PAPER if given.get("model") == "paper" else {}) | given
-    settings.setdefault("supersample", 2 if scan.geometry.image_size <= _LARGEST_SUPERSAMPLED else 1)
-    if method == "sirt":
-        settings["supersample"] = 1
-    missing = {name for name in ("scale", "noise", "lam", "max_iterations") if uses(method, name)} - set(settings)
+    missing = {name for name in ("scale", "noise", *_SEARCHED) if uses(method, name)} - settings.keys()
     if not missing:
         return in_order(settings)
 
     rows, geometry = _rows_with_object(scan), scan.geometry
-    if "scale" not in settings:
+    if "scale" in missing:
         settings["scale"] = float(np.mean([levels.object_level(row.sinogram, geometry) for row in rows])) or 1.0
-    if "noise" not in settings:
+    if "noise" in missing:
         measured = np.mean([levels.noise_level(row.sinogram, row.ray_weights) for row in rows])
         settings["noise"] = math.hypot(measured, _MODEL_ERROR * settings["scale"] * geometry.pixel_size)
-    if missing & {"lam", "max_iterations"}:
-        problems = [problem_for(row.sinogram, geometry, row.ray_weights, settings) for row in rows]
-        settings = search.search(problems, settings, progress) | settings
+    if missing.intersection(_SEARCHED):
+        settings = _search(rows, settings, progress) | settings
     return in_order(settings)
+
+
+def _search(rows: list[Scan], settings: Settings, progress: bool) -> Settings:
+    from tqdm import tqdm
+
+    from .models.search import search_convex, search_sirt
+
+    plain = {"ray_model": "joseph"} | settings
+    problems = [problem_for(row.sinogram, row.geometry, row.ray_weights, plain) for row in rows]
+    with tqdm(desc="choosing weights", leave=False, disable=not progress) as bar:
+        if settings["method"] == "sirt":
+            return search_sirt(problems, bar.update)
+        return search_convex(problems, settings, bar.update)
 
 
 def _rows_with_object(scan: Scan) -> list[Scan]:

@@ -32,4 +32,4 @@ def object_level(sinogram: Array, geometry: Geometry) -> float:
     if peak == 0:
         return 0.0
     image = np.abs(gaussian_filter(fbp((sinogram / peak).astype(np.float32), geometry, "hann"), 1.0))
-    return peak * float(np.quantile(image, 0.995))
+    return peak * float(np.quantile(image[image >= 0.1 * image.max()], 0.98))

@@ -1,9 +1,142 @@
-"""Weights from held-out views."""
+"""Choose the grid, the blur and the weight that best predict held-out views."""
 
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
+from .._checks import Array
+from .._kernels.threads import in_parallel, limit_threads, thread_count
+from ..optimize.driver import State
+from .convex import START_ITERATIONS, START_SHARE, ConvexSolver
+from .holdout import EVERY, Fold
 from .problem import SliceProblem
+from .sirt import sirt
+from .stages import Settings, unit_weight
+
+_PHASES = (3, 0, 5, 1)
+_WANTED_VIEWS = 12  # more folds are taken until so many views are held out,
+_FOLD_WORK = 2e7  # or until they come to so many pixels times views
+_FIRST_ITERATIONS, _NEXT_ITERATIONS = 14, 10
+_STEP = 2.0
+_MOST_STEPS = 6
+# Held-out error is flat near its least value and noisy, so lam is drawn towards 1 by this times (ln lam)².
+_PRIOR = 0.03
+_LARGEST_SUPERSAMPLED = 640
+# The finer grid costs four times as much, so it must lower the error by this share for every 256 pixels a side.
+_GAIN_FOR_FINER_GRID = 0.0
+_BLUR_BIAS = 0.0
+_MOST_BLUR = 0.6
+_SIRT_ITERATIONS = 2000
+
+Tick = Callable[[], object]
 
 
-def search(problems: list[SliceProblem], settings: dict[str, Any], progress: bool) -> dict[str, Any]:
-    return {"lam": 1.0, "max_iterations": 200}
+def _folds(problems: list[SliceProblem], **changes: Any) -> list[Fold]:
+    geometry = problems[0].geometry
+    wanted = math.ceil(_WANTED_VIEWS * EVERY / geometry.views)
+    affordable = int(_FOLD_WORK / (geometry.views * geometry.image_size**2))
+    count = max(min(wanted, affordable, len(_PHASES)), len(problems))
+    pairs = zip(itertools.cycle(problems), _PHASES[:count], strict=False)
+    return [Fold(dataclasses.replace(problem, **changes), phase) for problem, phase in pairs]
+
+
+class _Path:
+    """One discretisation, solved on every fold for one lam after another, each warm from the last."""
+
+    def __init__(self, problems: list[SliceProblem], settings: Settings, grid: Settings, tick: Tick) -> None:
+        self.grid, self._settings, self._tick = grid, settings, tick
+        self._folds = _folds(problems, **grid)
+        self._solvers: dict[int, ConvexSolver] = {}
+        self.errors: dict[int, Array] = {}  # by the power of _STEP that lam is
+
+    def _states(self, index: int, lam: float) -> Iterator[State]:
+        training, is_steered = self._folds[index].training, self._settings["method"] == "steered"
+        weight = lam * unit_weight(training, self._settings, "steered" if is_steered else "tv")
+        count = _NEXT_ITERATIONS if index in self._solvers else _FIRST_ITERATIONS
+        if index not in self._solvers:
+            self._solvers[index] = ConvexSolver(training)
+            start = self._solvers[index].total_variation(weight * (START_SHARE if is_steered else 1))
+            yield from itertools.islice(start, START_ITERATIONS)
+        solver = self._solvers[index]
+        states = solver.steered(weight, self._settings["edge"]) if is_steered else solver.total_variation(weight)
+        yield from itertools.islice(states, count)
+
+    def visit(self, power: int) -> None:
+        count = len(self._folds)
+        errors, threads_each = np.zeros((count, 3)), max(1, thread_count() // count)
+
+        def solve(start: int, stop: int) -> None:
+            with limit_threads(threads_each):
+                for index in range(start, stop):
+                    for _ in self._states(index, _STEP**power):
+                        self._tick()
+                    errors[index] = self._folds[index].errors(self._solvers[index].image)
+
+        in_parallel(solve, count, cost_ns=1e9)
+        self.errors[power] = errors.sum(axis=0) + np.array([1e-30, 0, 1e-30])
+
+    def cost(self, power: int) -> float:
+        return math.log(self.errors[power][0]) + _PRIOR * (power * math.log(_STEP)) ** 2
+
+    def best_lam(self) -> float:
+        """Walk downhill until the cost rises on both sides, then take the vertex of a parabola."""
+        while abs(best := min(self.errors, key=self.cost)) < _MOST_STEPS:
+            if missing := [power for power in (best - 1, best + 1) if power not in self.errors]:
+                self.visit(missing[0])
+                continue
+            below, middle, above = map(self.cost, (best - 1, best, best + 1))
+            return _STEP ** (best + (below - above) / (2 * (below - 2 * middle + above) + 1e-12))
+        return _STEP**best
+
+    def best_blur(self) -> float:
+        _, linear, quadratic = self.errors[0]
+        return min(math.sqrt(max(_BLUR_BIAS - linear / quadratic, 0)), _MOST_BLUR)
+
+
+def _grids(size: int, settings: Settings) -> list[Settings]:
+    """Data from a real object fit a finer grid best; simulated data fit the matrix that made them."""
+    grids = [(1, "joseph"), (1, "siddon"), (2, "joseph")][: 3 if size <= _LARGEST_SUPERSAMPLED else 1]
+    chosen = ((settings.get("supersample", fine), settings.get("ray_model", model)) for fine, model in grids)
+    return [{"supersample": fine, "ray_model": model} for fine, model in dict.fromkeys(chosen)]
+
+
+def search_convex(problems: list[SliceProblem], settings: Settings, tick: Tick) -> Settings:
+    """Return supersample, ray_model, blur and lam. The first three are judged at lam = 1, whatever lam is given."""
+    size = problems[0].geometry.image_size
+    grids = _grids(size, settings)
+    if not Fold.is_possible(problems[0]):
+        return grids[0] | {"blur": 0.0, "lam": 1.0}
+
+    def paths() -> Iterator[_Path]:
+        for grid in grids:
+            path = _Path(problems, settings, grid, tick)
+            path.visit(1)
+            path.visit(0)
+            yield path
+
+    path = min(
+        paths(), key=lambda path: path.cost(0) + _GAIN_FOR_FINER_GRID * size / 256 * path.grid["supersample"]
+    )
+    lam = settings["lam"] if "lam" in settings else float(f"{path.best_lam():.3g}")
+    return path.grid | {"blur": round(path.best_blur(), 2), "lam": lam}
+
+
+def search_sirt(problems: list[SliceProblem], tick: Tick) -> Settings:
+    """Return the number of iterations after which SIRT starts to fit the noise."""
+    if not Fold.is_possible(problems[0]):
+        return {"max_iterations": 100}
+    folds = _folds(problems)
+    least, best = math.inf, 1
+    for iteration, states in enumerate(zip(*(sirt(fold.training) for fold in folds), strict=True), start=1):
+        tick()
+        if iteration % 5 == 0:
+            error = sum(fold.errors(state.x)[0] for fold, state in zip(folds, states, strict=True))
+            if error < 0.999 * least:
+                least, best = error, iteration
+        if iteration >= min(1.5 * best + 20, _SIRT_ITERATIONS):
+            break
+    return {"max_iterations": best}

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 Settings = dict[str, Any]
 
 # The penalty's weight at lam = 1, as a multiple of noise·√(rays through a pixel).
-_WEIGHT = {"tv": 1.0, "steered": 2.5}
+_WEIGHT = {"tv": 0.85, "steered": 1.7}
 # The paper's model at lam = 1: every band's threshold from FBP, and its multiple of the band's norm from a convex start.
 _PAPER_THRESHOLD = {"fbp": 0.0025, "convex": 0.018}
 _GROUP_THRESHOLD = 0.01

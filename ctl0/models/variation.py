@@ -20,9 +20,10 @@ from .._kernels.threads import in_parallel
 
 # Gaussian widths in output pixels: of the blur before the gradient is taken, and of the average in J.
 _GRADIENT_BLUR = 0.6
-_TENSOR_BLUR = 1.3
+_TENSOR_BLUR = 1.1
 _DUAL_STEPS = 4
-_ALONG = 1.0
+# J's smaller eigenvalue counts for less, since noise and curvature raise it on any edge.
+_ALONG = 0.2
 _NS_PER_PIXEL = 1.0
 
 
