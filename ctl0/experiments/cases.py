@@ -1,0 +1,103 @@
+"""Simulated scans."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from ..geometry import ParallelBeam
+from ..metrics import SSIM_WINDOW
+from ..noise import add_gaussian_noise
+from ..operators.projector import Projector
+from ..phantoms import phantom, phantom_sinogram
+from ..scans.scan import Scan
+from ..settings import Settings
+
+DATA_SOURCES = {
+    "matrix": "Data come from the same matrix that is inverted",
+    "exact": "Data are exact line integrals, not from the matrix that is inverted",
+}
+
+SMALLEST_SIZE = SSIM_WINDOW
+
+_IMAGE_SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp")
+
+Source = str | os.PathLike[str] | Array
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A truth, scanned once for each seed."""
+
+    phantom: str
+    views: int
+    noise: float
+    truth: Array
+    scans: Mapping[int, Scan]
+
+
+def even_views(views: int, size: int) -> ParallelBeam:
+    """Views over [0°, 180°), on as many bins as MATLAB's ``radon`` takes: 185 for 128 pixels."""
+    bins = 2 * math.ceil(math.sqrt(2) * (size // 2)) + 3
+    return ParallelBeam(angles_deg=np.arange(views) * (180 / views), bins=bins, image_size=size)
+
+
+def default_name(source: object) -> str:
+    return Path(source).stem if isinstance(source, str | os.PathLike) else "image"
+
+
+def truth_of(name: str, source: Source, size: int, data: str) -> Array:
+    """Draw a phantom, or check a user's image."""
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in _IMAGE_SUFFIXES:
+        source = _read_image(Path(source))
+    if isinstance(source, str | os.PathLike):
+        truth = phantom(source, size, supersample=8 if data == "exact" else 1)
+    elif data == "exact":
+        raise ValueError(
+            f"data='exact' needs a phantom made of shapes, and {name!r} is an image; use data='matrix'"
+        )
+    else:
+        truth = _checks.real_array(f"image {name!r}", source, dtype=np.float64).copy()
+    if truth.ndim != 2 or truth.shape[0] != truth.shape[1] or len(truth) < SMALLEST_SIZE:
+        raise ValueError(
+            f"image {name!r} must be grey, square and {SMALLEST_SIZE} or more pixels wide, got {truth.shape}"
+        )
+    if np.ptp(truth) == 0:
+        raise ValueError(f"image {name!r} is constant; PSNR needs a truth with some range")
+    return truth
+
+
+def _read_image(path: Path) -> Array:
+    """Colour becomes grey; the values keep their unit."""
+    import tifffile
+    from PIL import Image
+
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no image {path}")
+    try:
+        if path.suffix.lower() == ".npy":
+            return np.load(path, mmap_mode="r", allow_pickle=False)
+        if path.suffix.lower() in (".tif", ".tiff"):
+            with tifffile.TiffFile(path) as tiff:
+                if tiff.series[0].axes != "YXS" and tiff.pages.first.compression in tifffile.TIFF.DECOMPRESSORS:
+                    return tiff.asarray()
+        with Image.open(path) as picture:
+            return np.asarray(picture if picture.mode.startswith("I") else picture.convert("F"))
+    except Exception as error:  # each decoder has errors of its own
+        raise ValueError(f"cannot read {path} as an image of numbers; it may be cut off or misnamed") from error
+
+
+def clean_sinogram(source: Source, truth: Array, geometry: ParallelBeam, settings: Settings, data: str) -> Array:
+    if data == "exact":
+        assert not isinstance(source, np.ndarray)
+        return phantom_sinogram(source, geometry, supersample=4)
+    return Projector(geometry, model=settings["ray_model"]).forward(truth)
+
+
+def noisy_scans(clean: Array, geometry: ParallelBeam, noise: float, seeds: list[int]) -> dict[int, Scan]:
+    return {seed: Scan(add_gaussian_noise(clean, noise, seed=seed), geometry) for seed in seeds}

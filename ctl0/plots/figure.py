@@ -1,0 +1,56 @@
+"""What all figures share."""
+
+import io
+import os
+from pathlib import Path
+
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+
+class _NotebookFigure(Figure):
+    """A notebook shows a plain `Figure` only once pyplot has drawn one."""
+
+    def _repr_png_(self) -> bytes:
+        return to_png(self)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """Return an empty figure of this size in inches."""
+    figure = _NotebookFigure(figsize=(width, height), dpi=100, layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def literal(text: str) -> str:
+    """Keep Matplotlib from reading a user's text as a formula."""
+    return text.replace("$", r"\$")
+
+
+def to_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 1})
+    return buffer.getvalue()
+
+
+def check_figure_path(path: str | os.PathLike[str]) -> Path:
+    """Refuse, before the work starts, a path to which no figure can be saved."""
+    path = Path(path)
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"a figure's name must end in .png, .pdf or .svg, got {path}")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot save {path}: there is no folder {path.parent}")
+    if path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise OSError(f"cannot save {path}: it is a folder, or its folder is read-only")
+    return path
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Write the figure whole or not at all, over any older one."""
+    path = check_figure_path(path)
+    partial = path.with_name(f".{os.getpid()}-{path.name}")
+    try:
+        figure.savefig(partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

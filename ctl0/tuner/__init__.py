@@ -1,0 +1,1 @@
+"""Sliders for a reconstruction, in a notebook."""

@@ -1,0 +1,65 @@
+"""`tune`, which can be imported without the ``notebook`` extra."""
+
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from ..geometry import Geometry
+from ..reconstruction import as_scan, memory_needed
+from ..scans.scan import Scan
+from ..settings import check_settings
+from .session import Session
+
+if TYPE_CHECKING:
+    from .widget import Tuner
+
+
+def tune(
+    sinogram: ArrayLike | Scan,
+    geometry: Geometry | None = None,
+    *,
+    reference: ArrayLike | None = None,
+    row: int | None = None,
+    **settings: Any,
+) -> "Tuner":
+    """Move λ, tol and the other settings by hand in a notebook, and watch the picture.
+
+    The tuner opens on what `reconstruct` would give, and solves in the background. What it ends on
+    depends on where the controls stand, not on how they got there.
+
+    Parameters
+    ----------
+    sinogram : Scan or array_like, (view, bin) or (view, row, bin)
+    geometry : ParallelBeam or FanBeam, optional
+        Needed with an array.
+    reference : array_like, (y, x) or (row, y, x), optional
+        The truth. With it the tuner shows the error and PSNR; without it, the data residual.
+    row : int, optional
+        The row of a stack to open on; the middle one by default.
+    **settings
+        As in `reconstruct`. Those that have a control set where it starts, and the others stay fixed.
+
+    Returns
+    -------
+    Tuner
+        A widget. Its ``result`` is the reconstruction that it shows, and its ``code`` the line of Python
+        that gives the same.
+    """
+    if importlib.util.find_spec("ipywidgets") is None:
+        raise ModuleNotFoundError(
+            'ctl0.tune needs ipywidgets; run pip install ".[notebook]" in a clone of ctl0', name="ipywidgets"
+        )
+    from .widget import Tuner
+
+    given = {name: value for name, value in settings.items() if value is not None}
+    checked = check_settings(**given)
+    scan = as_scan(sinogram, geometry)
+    row = scan.rows // 2 if row is None else _checks.integer("row", row, at_least=0, at_most=scan.rows - 1)
+    _checks.require_memory("tuning this scan", memory_needed(scan.geometry, checked), "use a smaller image_size")
+    if reference is not None:
+        shape = scan.sinogram.shape[1:-1] + scan.geometry.image_shape
+        reference = _checks.real_array("reference", reference, shape=shape).reshape(-1, *shape[-2:]).copy()
+    source = "scan" if isinstance(sinogram, Scan) else "sinogram"
+    return Tuner(Session(scan, given, source, "" if geometry is None else "geometry"), reference, row)
