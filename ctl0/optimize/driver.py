@@ -24,8 +24,8 @@ class State:
     Attributes
     ----------
     x : ndarray
-        The iterate. A solver leaves it alone while it computes the next one and may then reuse its
-        memory, so copy it to keep it, and never write to it.
+        The iterate; never write to it. If it is read-only, it will never change. Otherwise a solver
+        leaves it alone while it computes the next one, and may then reuse its memory.
     change : float
         The left side of the stopping rule, ‖x − a‖ / max(1, ‖previous x‖), where a is the point
         from which the last thresholding step was taken.
@@ -40,14 +40,15 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Result(State):
-    """The last state of a run, with its own copy of `x`, and how the run got there.
+    """The last state of a run, whose `x` stays as it is when the run goes on, and how the run got there.
 
     Attributes
     ----------
     iterations : int
     stop_reason : {"converged", "max_iterations", "callback", "interrupted"}
     seconds : float
-        Time spent in the solver, without callbacks and the progress bar.
+        Time spent in the solver, without callbacks, the progress bar, or an objective that only the
+        history needs.
     history : numpy.recarray
         One record for each iteration: ``iteration`` (from 1), ``objective``, ``change`` and the
         ``seconds`` so far. ``pandas.DataFrame(history)`` makes a table of it.
@@ -92,7 +93,8 @@ class Run:
         """Go on from where the run stands until ``change < tol``.
 
         Ctrl-C gives back the last whole iterate with the stop reason ``"interrupted"``; before the
-        first iterate it is raised as usual. A run never goes back, so a looser `tol` needs a new one.
+        first iterate it is raised as usual. If it fell inside an iteration, the run cannot go on.
+        A run never goes back, so a looser `tol` needs a new one.
 
         Parameters
         ----------
@@ -165,7 +167,8 @@ class Run:
             raise ValueError("states yielded nothing; it must be a generator that has not been used up")
         history = np.array(self._records, _HISTORY).view(np.recarray)
         change, objective = float(state.change), float(state.objective)
-        return Result(np.array(state.x), change, objective, len(history), reason, self._seconds, history)
+        x = state.x.copy() if state.x.flags.writeable else state.x
+        return Result(x, change, objective, len(history), reason, self._seconds, history)
 
 
 def _is_true(answer: object) -> bool:

@@ -1,5 +1,6 @@
 """The solvers by name, and the entry for problems that are not CT."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -69,7 +70,7 @@ def minimize(
             f"the objective rose, which under {method} it cannot if f is convex, its gradient is right "
             f"and lipschitz ({f.lipschitz:g}) is an upper bound; check these"
         )
-    return result
+    return dataclasses.replace(result, x=result.x.copy())
 
 
 def iterate(

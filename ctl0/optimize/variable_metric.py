@@ -60,6 +60,8 @@ def vmepiht(
 
     def quasi_newton_step(x: Point, k: int) -> Point:
         gradient = x.support_gradient()
+        if problem.g.shrinks:
+            del x.gradient  # a whole vector, which this one replaces
         if k <= last_update:
             metric.observe(x.x, gradient)
         d, slope = metric.direction(x.x, gradient)
