@@ -74,7 +74,7 @@ def run_job(scan, output, options, limit):
         resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
     # Loads the libraries and the compiled kernels.
     warm_up = Path(scan).with_name("warm-up.h5")
-    solver = {name: options[name] for name in ("method",) if name in options}
+    solver = {name: options[name] for name in ("method", "supersample") if name in options} | {"lam": 1}
     reading = write_line_integrals(warm_up, 64, 24, 2)
     ctl0.reconstruct_file(
         warm_up, warm_up.with_name("warm" + Path(output).suffix), overwrite=True, **reading, **solver
@@ -175,13 +175,13 @@ def large(folder, small):
     size, views = (256, 50) if small else (2048, 400)
     scan, rows = folder / "large.h5", len(CORES)
     options = write_line_integrals(scan, size, views, rows)
-    # Settings carry from one scan to another; a small one keeps the search out of this benchmark's time.
+    # lam carries from one scan to another; a small one keeps the search out of this benchmark's time.
     reduced = folder / "reduced.h5"
-    settings = known_settings(reduced, write_line_integrals(reduced, size // 4, views // 4, 1))
-    run = measure(scan, folder / "large.npy", options | settings)
+    lam = known_settings(reduced, write_line_integrals(reduced, size // 4, views // 4, 1))["lam"]
+    run = measure(scan, folder / "large.npy", options | {"lam": lam})
     core_seconds = run["seconds"] * len(CORES) / rows
     table(
-        f"{rows} rows of {size}², {views} views, 1% noise, settings known, {len(CORES)} cores:",
+        f"{rows} rows of {size}², {views} views, 1% noise, lam known, {len(CORES)} cores:",
         ["seconds", "core-seconds a slice", "peak MB", "PSNR, dB"],
         [
             [

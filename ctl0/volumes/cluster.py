@@ -3,7 +3,7 @@
 import itertools
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError
 from contextlib import closing, contextmanager, suppress
 from functools import partial
@@ -54,7 +54,7 @@ def connect(scheduler: "str | Client") -> Iterator["Client"]:
         yield client
 
 
-def run_slabs(client: "Client", job: Job, slabs: Iterator[range]) -> Iterator[Slab]:
+def run_slabs(client: "Client", job: Job, slabs: Iterator[range]) -> Generator[Slab, None, None]:
     """Yield the finished slabs as they come, in any order."""
     import distributed
 
@@ -98,7 +98,7 @@ def _on_worker(version: str, job: Job, start: int, stop: int) -> Slab:
     # Dask already runs one slab on each of a worker's threads.
     with limit_threads(thread_count() if os.environ.get("CTL0_NUM_THREADS") else 1):
         try:
-            return job.run(range(start, stop))
+            return job.solve(job.read(range(start, stop)))
         except FileNotFoundError as error:
             error.add_note("each worker must see the input and the output's folder at the same paths")
             raise

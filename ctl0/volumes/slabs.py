@@ -1,14 +1,17 @@
 """The work on one slab of rows, which is the same here and on a cluster's worker."""
 
+import itertools
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from .. import _checks
 from .._checks import Array
+from .._kernels.threads import thread_count
 from ..reconstruction import reconstruct
 from ..scans import Scan, ScanFile
 from .staging import Staged
@@ -27,11 +30,18 @@ def slab_rows(source: ScanFile, threads: int) -> int:
 
 
 @dataclass(frozen=True)
+class Reading:
+    rows: range
+    scan: Scan
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
 class Slab:
     rows: range
     images: Array  # (row, y, x)
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    notes: list[str]
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -42,18 +52,35 @@ class Job:
     staged: Staged | None
     settings: dict[str, Any]
 
-    def read(self, rows: range) -> Scan:
-        raw = (self.staged or self.source).read_raw(rows.start, rows.stop)
-        return self.source.prepare(raw, rows.start, rows.stop)
+    def read(self, rows: range) -> Reading:
+        with _checks.collected_warnings() as warnings:
+            raw = (self.staged or self.source).read_raw(rows.start, rows.stop)
+            return Reading(rows, self.source.prepare(raw, rows.start, rows.stop), warnings)
 
-    def run(self, rows: range, progress: bool = False) -> Slab:
+    def solve(self, reading: Reading, progress: bool = False) -> Slab:
+        rows, scan = reading.rows, reading.scan
         with _checks.collected_warnings() as warnings, never_partial():
-            scan = self.read(rows)
             result = reconstruct(scan.row(0) if len(rows) == 1 else scan, progress=progress, **self.settings)
         if result.stop_reason == "interrupted":
             raise KeyboardInterrupt
-        notes = tuple(note for note in dict.fromkeys(scan.notes + result.notes) if note not in self.source.notes)
-        return Slab(rows, result.image.reshape(len(rows), *scan.geometry.image_shape), notes, tuple(warnings))
+        notes = [note for note in dict.fromkeys(scan.notes + result.notes) if note not in self.source.notes]
+        images = result.image.reshape(len(rows), *scan.geometry.image_shape)
+        return Slab(rows, images, notes, reading.warnings + warnings)
+
+
+def run_here(job: Job, slabs: Iterator[range], progress: bool) -> Generator[Slab, None, None]:
+    """Yield the finished slabs. `reconstruct` spreads the rows of each over this machine's threads."""
+    for reading in map(job.read, slabs) if thread_count() == 1 else _read_ahead(job, slabs):
+        yield job.solve(reading, progress)
+
+
+def _read_ahead(job: Job, slabs: Iterator[range]) -> Iterator[Reading]:
+    """Read the next slab while this one is solved: reading takes one thread, and all others would wait for it."""
+    with ThreadPoolExecutor(1) as reader:
+        submitted = (reader.submit(job.read, rows) for rows in slabs)
+        for reading, _ in itertools.pairwise(itertools.chain(submitted, [None])):
+            assert reading is not None
+            yield reading.result()
 
 
 @contextmanager

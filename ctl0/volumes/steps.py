@@ -21,7 +21,7 @@ from ..slices import memory_needed
 from . import cluster
 from .formats import PIXEL, Header
 from .output import Output
-from .slabs import Job, Slab, never_partial, slab_rows
+from .slabs import Job, Slab, never_partial, run_here, slab_rows
 from .staging import Staged
 from .state import State, fingerprint
 
@@ -47,7 +47,7 @@ class FileRun:
 
     def finish(self, solving: dict[str, Any]) -> None:
         state, output = self.state, self.output
-        for note in self.source.notes:
+        for note in (*self.source.notes, *state.notes.values()):
             _log.info(note)
         if len(self.rows) < self.source.rows:
             self._note(f"the preview is row {self.rows.start} of {self.source.rows}")
@@ -112,17 +112,15 @@ class FileRun:
     def _choose_settings(self, solving: dict[str, Any], bar: tqdm) -> None:
         if self.state.settings is None:
             _begin(bar, "choosing settings", "row", 0, self.state.rows)
-            # These rows are read again with their slabs, which tell of what is wrong in them.
             with never_partial():
-                with _checks.collected_warnings():
-                    sample = self._sample()
-                settings = choose_settings(sample, progress=self.progress and bar.disable, **solving)
+                settings = choose_settings(self._sample(), progress=self.progress and bar.disable, **solving)
             self.state.settings = json.loads(json.dumps(settings))  # as a later run will read them
             self.state.save(self.output)
         self.job = dataclasses.replace(self.job, settings=self.state.settings)
 
     def _sample(self) -> Scan:
-        scans = [self.job.read(range(row, row + 1)) for row in sorted(self.source.object_rows)]
+        # Their warnings can wait: these rows are read again with their slabs.
+        scans = [self.job.read(range(row, row + 1)).scan for row in sorted(self.source.object_rows)]
         sinogram = np.concatenate([scan.sinogram for scan in scans], axis=1)
         weights = np.concatenate([np.asarray(scan.ray_weights) for scan in scans], axis=1)
         return Scan._of_checked(sinogram, self.source.geometry, weights, ())
@@ -144,10 +142,8 @@ class FileRun:
     def _slabs(self) -> Generator[Slab, None, None]:
         slabs = self.state.slabs_left(self.rows, self.slab_rows)
         if self.client is not None:
-            yield from cluster.run_slabs(self.client, self.job, slabs)
-        else:
-            for rows in slabs:
-                yield self.job.run(rows, self.progress and self.state.rows == 1)
+            return cluster.run_slabs(self.client, self.job, slabs)
+        return run_here(self.job, slabs, self.progress and self.state.rows == 1)
 
     def _tell(self, slab: Slab) -> None:
         """Pass on each kind of note and warning once, however many slabs give it."""

@@ -12,7 +12,7 @@ from ctl0.volumes.output import Output
 
 distributed = pytest.importorskip("distributed")
 
-TV = {"method": "tv", "center": 15.5, "max_iterations": 20}
+TV = {"method": "tv", "center": 15.5, "lam": 1, "max_iterations": 20}
 
 
 def start_cluster(**options):

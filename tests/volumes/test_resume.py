@@ -20,7 +20,7 @@ resource = pytest.importorskip("resource")
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
 FBP = {"method": "fbp", "center": 15.5, "stripes": False}
-TV = {"method": "tv", "center": 15.5, "max_iterations": 20}
+TV = {"method": "tv", "center": 15.5, "lam": 1, "max_iterations": 20}
 
 
 def names(folder):
@@ -41,14 +41,14 @@ def forked(function):
 
 def at_slab(monkeypatch, row, action):
     """Call `action` before the slab that starts at `row`, once."""
-    run, pending = slabs.Job.run, [action]
+    solve, pending = slabs.Job.solve, [action]
 
-    def watched(job, rows, *rest):
-        if rows.start == row and pending:
+    def watched(job, reading, *rest):
+        if reading.rows.start == row and pending:
             pending.pop()()
-        return run(job, rows, *rest)
+        return solve(job, reading, *rest)
 
-    monkeypatch.setattr(slabs.Job, "run", watched)
+    monkeypatch.setattr(slabs.Job, "solve", watched)
 
 
 def press_ctrl_c():
