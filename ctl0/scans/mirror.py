@@ -98,7 +98,7 @@ def _match(first: Array, second: Array, blur: int) -> tuple[float, float, int]:
     count, squares = total(0, 0).clip(1), total(2, 0) + total(0, 2)
     variation = squares - (total(1, 0) + total(0, 1)) ** 2 / (2 * count)
     # Air matches air anywhere; this floor favours an overlap that holds the object.
-    floor = 1e-3 * variation.max() + 1e-30
+    floor = (1e-5 if len(first) > 8 else 1e-3) * variation.max() + 1e-30
     mismatch = (squares - 2 * total(1, 1) + floor) / (variation + floor)
     narrowest = max(2 * blur + 2, bins // (50 if len(first) > 8 else 8))
     mismatch[:narrowest] = mismatch[-narrowest:] = np.inf

@@ -11,6 +11,7 @@ from .._checks import Array
 from .gaps import bridge
 
 _WINDOW = 11  # stripes up to about four bins wide stand out of it
+_THIRD_DIFFERENCE = np.array([-1.0, 3, -3, 1])
 _BLOCKS = 4
 _MIN_VIEWS = 16
 _MAX_VIEWS = 512  # more do not make the statistics better
@@ -87,7 +88,9 @@ def _offsets(sinogram: Array, center: float | None, floor: float) -> Array:
     # A third difference has 20 times the variance, and the median of a squared normal value is 0.455.
     spread = float(np.median(agreement) / (20 * 0.455)) ** 0.5 if widespread else 0.0
     strong = _strong_offsets(sinogram, block_steps, center, floor + 1.5 * spread)
-    return strong + _weak_offsets(sinogram - strong, spread) if widespread else strong
+    if not widespread and not strong.any():
+        return strong
+    return strong + _likeliest_offsets(sinogram - strong, spread**2 + (0.2 * strong) ** 2)
 
 
 def _strong_offsets(sinogram: Array, block_steps: Array, center: float | None, floor: float) -> Array:
@@ -97,7 +100,8 @@ def _strong_offsets(sinogram: Array, block_steps: Array, center: float | None, f
     scatter = np.abs(by_block - offsets).mean(axis=0)
     jitter = np.median(_bend(sinogram[:64].T), axis=1) / (0.67 * len(sinogram) ** 0.5)
     noise = np.maximum(_median(scatter, 2 * _WINDOW + 1), _median(jitter, 5))
-    steady = (by_block * np.sign(offsets)).min(axis=0) > 0.5 * np.abs(offsets)
+    lowest = np.sort(by_block * np.sign(offsets), axis=0)  # an edge of the object may disturb one quarter
+    steady = (lowest[0] > 0.2 * np.abs(offsets)) & (lowest[1] > 0.7 * np.abs(offsets))
     spikes = np.where(steady & (np.abs(offsets) > 5 * noise + 2 * floor), offsets, 0)
 
     # A spike must have no like at its mirror image; where there is none, it must explain the roughness around it.
@@ -108,22 +112,22 @@ def _strong_offsets(sinogram: Array, block_steps: Array, center: float | None, f
     return np.where(rival <= np.maximum(0.3 * np.abs(spikes), 2.5 * noise + 2 * floor), spikes, 0)
 
 
-def _weak_offsets(sinogram: Array, spread: float) -> Array:
-    """Return the likeliest offsets o of deviation `spread`, given that D(view − o) is mostly small.
+def _likeliest_offsets(sinogram: Array, prior: Array) -> Array:
+    """Return the likeliest offsets o with the variances `prior`, given that D(view − o) is mostly small.
 
     D is the third difference. Each view counts where it is smooth, so an edge of the object hardly does.
+    With m the mean of D·view, V its variance and S the prior, o = SDᵀ(DSDᵀ + V)⁻¹m.
     """
+    d, least = _THIRD_DIFFERENCE, float(np.median(prior[prior > 0]))
+    bands = np.array([np.correlate(prior, d * np.pad(d, (k, 0))[:4]) for k in range(4)])  # of DSDᵀ
     third = np.diff(sinogram, 3, axis=1)
     roughness = ndimage.uniform_filter1d((third - np.median(third, axis=0)) ** 2, 7).clip(0)
-    weights = 1 / (roughness + np.quantile(roughness[::4], 0.25) + 0.01 * spread**2)
+    weights = 1 / (roughness + np.quantile(roughness[::4], 0.25) + 0.01 * least)
     mean = (weights * third).sum(axis=0) / weights.sum(axis=0)
     # An edge that lingers, or a cylinder's, does not average out: it shows as a value too large for a stripe.
-    excess = ndimage.maximum_filter1d(np.maximum(mean**2 - 7 * 20 * spread**2, 0), 5)
-    variance = 1 / weights.sum(axis=0) + 0.002 * spread**2 + 10 * excess
-    # o = Dᵀ(DDᵀ + variance / spread²)⁻¹ mean, where DDᵀ has the bands 20, −15, 6, −1.
-    bands = np.outer([20.0, -15, 6, -1], np.ones(len(mean)))
-    bands[0] += variance / spread**2
-    return np.convolve(linalg.solveh_banded(bands, mean, lower=True), [-1, 3, -3, 1])
+    excess = ndimage.maximum_filter1d(np.where(bands[0] > 0, mean**2 - 7 * bands[0], 0).clip(0), 5)
+    bands[0] += 1 / weights.sum(axis=0) + 0.002 * least + 10 * excess
+    return prior * np.convolve(linalg.solveh_banded(bands, mean, lower=True), d)
 
 
 def _erratic(sinogram: Array, masked: Array, center: float | None, floor: float) -> Array:

@@ -64,8 +64,8 @@ def looks_like_intensity(sinogram: Array) -> bool:
             and brightest < air + 0.15 * depth + 3 * noise
             # A pipe wider than the detector is highest at the edge too, but it still climbs there.
             and (abs(air - np.median(inner)) < 0.02 * depth + 0.3 * noise or abs(air - 1) < 0.01)
-            # In a half-covered scan the object fills one edge, and the other edge is near zero.
-            and np.median(side[:, -width:]) > 0.01 * air + 3 * noise_level(side[:, -2 * width :])
+            # Line integrals about an offset axis are level at one edge too, and lowest at the other.
+            and (np.median(side[:, -width:]) > darkest + 0.3 * depth or (abs(air - 1) < 0.01 and darkest > 0.01))
         ):
             return True
     return False

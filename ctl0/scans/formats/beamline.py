@@ -18,9 +18,10 @@ _PROJECTION, _FLAT, _DARK = 0, 1, 2  # NXtomo's image_key; 3 marks an invalid fr
 def read(path: Path, catalog: Catalog, options: Options) -> Source:
     exchange = [entry for entry in catalog.values() if re.fullmatch(r"/exchange(_?\d+)?/data", entry.name)]
     keyed = [entry for entry in catalog.values() if entry.leaf == "data" and _image_key(catalog, entry)]
-    scan = choose_scan(path, catalog, options.dataset, keyed or exchange)
+    detectors = [entry for entry in keyed if "/instrument/" in entry.name] or keyed
+    scan = choose_scan(path, catalog, options.dataset, detectors or exchange)
     # NXdata links to the detector's array, and may leave its image_key behind.
-    detector = next((entry for entry in keyed if entry.identity == scan.identity), None)
+    detector = next((entry for entry in detectors + keyed if entry.identity == scan.identity), None)
     if detector:
         return _read_nexus(path, catalog, detector, options)
     if scan in exchange:

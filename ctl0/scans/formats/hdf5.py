@@ -89,11 +89,11 @@ def _filters(dataset: h5py.Dataset) -> list[int]:
     return [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
 
 
-def _frames(dataset: h5py.Dataset, name: str, reverse: bool) -> Frames:
+def _frames(top: Path, dataset: h5py.Dataset, name: str, reverse: bool) -> Frames:
     shape, holder = three_axes(dataset.shape), Path(dataset.file.filename).absolute()
     with contextlib.ExitStack() as stack:
         parts = _parts(dataset, name, stack) or [dataset]
-        files = tuple(dict.fromkeys([holder, *(Path(part.file.filename).absolute() for part in parts)]))
+        files = tuple(dict.fromkeys([top, holder, *(Path(part.file.filename).absolute() for part in parts)]))
         filters, chunks = _filters(parts[0]), parts[0].chunks
     block = None
     if chunks and len(shape) == 3 and (filters or dataset.is_virtual or chunks[-1] < shape[-1]):
@@ -112,11 +112,11 @@ def _frames(dataset: h5py.Dataset, name: str, reverse: bool) -> Frames:
                 raise ValueError(
                     f"{name} is compressed with HDF5 filters {filters}; pip install hdf5plugin"
                 ) from None
-    store = Hdf5Store(shape, dataset.dtype, files, dataset.name, block, needs_plugins)
+    store = Hdf5Store(shape, dataset.dtype, files, name, block, needs_plugins)
     return Frames(store, name, dataset.ndim > 2, (2, 1, 0) if reverse else (0, 1, 2))
 
 
-def _walk(group: h5py.Group, name: str, above: tuple[Any, ...], reverse: bool) -> Iterator[Entry]:
+def _walk(top: Path, group: h5py.Group, name: str, above: tuple[Any, ...], reverse: bool) -> Iterator[Entry]:
     for key in group:
         path = f"{name}/{key}"
         try:
@@ -126,13 +126,13 @@ def _walk(group: h5py.Group, name: str, above: tuple[Any, ...], reverse: bool) -
             continue
         if isinstance(member, h5py.Group):
             if member not in above and len(above) < _MAX_DEPTH and key != "#refs#":
-                yield from _walk(member, path, (*above, member), reverse)
+                yield from _walk(top, member, path, (*above, member), reverse)
         elif isinstance(member, h5py.Dataset) and member.dtype.kind in "biufc" and member.shape is not None:
             wanted = ("units", "unit", "axes", "MATLAB_class", "MATLAB_empty")
             attributes = {label: _text(member.attrs[label]) for label in wanted if label in member.attrs}
             if attributes.get("MATLAB_class") != "char" and "MATLAB_empty" not in attributes:
                 shape = member.shape[::-1] if reverse else member.shape
-                frames = functools.partial(_frames, member, path, reverse)
+                frames = functools.partial(_frames, top, member, path, reverse)
                 yield Entry(path, shape, frames, attributes, member.id)
 
 
@@ -153,5 +153,5 @@ def open_catalog(path: Path, *, matlab: bool = False) -> Iterator[Catalog]:
         file = h5py.File(path, "r")
     with file:
         with reading(path, "HDF5"):
-            entries = list(_walk(file, "", (file["/"],), matlab))
+            entries = list(_walk(path, file, "", (file["/"],), matlab))
         yield {entry.name: entry for entry in entries}

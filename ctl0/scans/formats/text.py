@@ -1,6 +1,8 @@
 """Tables of numbers as people and spreadsheets write them."""
 
 import codecs
+import collections
+import contextlib
 import csv
 import re
 import unicodedata
@@ -20,8 +22,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"#(?![A-Z/0]{3,}[!?]|N/A)|%|//|^\s*!")  # #N/A and #DIV/0! are a spreadsheet's gaps
-_GAP = re.compile(r"|na|n/a|null|none|-|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?![A-Z/0]{3,}[!?]|N/A)|%|//|^\s*(?:!|```)")  # #N/A and #DIV/0! are a spreadsheet's gaps
+_GAP = re.compile(r"|nan|na|n/a|null|none|-|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
+_DIGITS = re.compile(
+    r"[-+]?([\d.,'’ ]*\d[.,]?([ed][-+]?\d+)?\s*(°|deg\w*|rad\w*)?|nan|inf(inity)?)", re.IGNORECASE
+)
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
 
 
@@ -41,7 +46,7 @@ def decode(data: bytes) -> str | None:
 @dataclass(frozen=True)
 class _Table:
     values: Array
-    titles: list[str]  # one for each column, or none
+    titles: list[str]  # one for each column; empty where there is none
     preamble: str
 
 
@@ -67,11 +72,11 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 
 def _number(cell: str, decimal_comma: bool) -> float | None:
-    try:
-        return float(cell) if "_" not in cell and not (decimal_comma and "." in cell) else float("")
-    except ValueError:
-        if _GAP.fullmatch(cell):
-            return np.nan
+    if _GAP.fullmatch(cell):
+        return np.nan
+    if "_" not in cell and not (decimal_comma and "." in cell):
+        with contextlib.suppress(ValueError):
+            return float(cell)
     cell = re.sub(r"\s*(°|deg(rees?)?|rad(ians?)?)$", "", cell)
     group, point = (".", ",") if decimal_comma else (",", ".")
     if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{group} '’]\d{{3}})+([{point}]\d*)?", cell):
@@ -97,50 +102,63 @@ def _lines(path: Path) -> tuple[list[tuple[int, str]], list[str]]:
     return lines, comments
 
 
-def _is_numbers(line: str) -> bool:
-    """Tell a line of numbers, with perhaps one label, from a title such as ``Scan 7 of 2024``."""
-    cells = [cell for cell in re.split(r'[\s,;|"]+', line) if cell not in ("", "°", "deg", "rad")]
-    known = [_number(cell, False) is not None for cell in cells]
-    if all(known):
-        return True
-    labelled = re.match(r'\s*"?[^\s,;]*\d[^\s,;]*[\s,;]', line) or re.search(r"\.tiff?\b", line)
-    return bool(labelled) and known.count(False) == 1 and any(known)
+def _first_numbers(rows: list[list[str]]) -> int:
+    """Return the first row that is laid out like most, unlike a title such as ``Scan 7 of 2024``."""
+    layouts = [tuple(_DIGITS.fullmatch(cell) is not None for cell in row) for row in rows]
+    counts = collections.Counter(layout for layout in layouts if any(layout))
+    if not counts:
+        return len(rows)
+    usual = max(counts, key=lambda layout: counts[layout] * sum(layout) ** 2 / len(layout))
+    for index, layout in enumerate(layouts):
+        shared = sum(map(min, layout, usual))
+        if shared and (all(layout) or 2 * shared >= sum(usual) + (len(layout) != len(usual))):
+            numbered = [cell for cell, digits in zip(rows[index], layout, strict=True) if digits]
+            # pandas titles columns with their numbers.
+            is_title = not layout[0] and numbered == [str(k) for k in range(len(numbered))] and usual[0]
+            if not is_title and (len(layout) == len(usual) or sum(usual) > 1 or all(layout)):
+                return index
+    return len(rows)
 
 
 def _read_table(path: Path, *, one_column: bool = False) -> _Table:
     lines, comments = _lines(path)
-    first = next((index for index, (_, line) in enumerate(lines) if _is_numbers(line)), None)
-    if first is None:
+    texts = [line for _, line in lines]
+    delimiter = _splitter(texts[len(texts) // 2 :][:200])
+    first = _first_numbers([_cells(line, delimiter) for line in texts[:200]])
+    if first == len(texts[:200]):
         raise ValueError(f"{path} holds no lines of numbers; it is empty or the wrong kind of file")
-    heading, body = [line for _, line in lines[:first]], lines[first:]
-    delimiter = _splitter([line for _, line in body[:200]])
-    titles = _cells((heading or comments or [" "])[-1 if heading else 0], delimiter)
-    if one_column and delimiter == "," and _has_decimal_commas([line for _, line in body], heading and titles):
+    heading = [_cells(line, delimiter) for line in texts[:first] or comments]
+    if one_column and delimiter == "," and _has_decimal_commas(texts[first:], heading[-1] if first else []):
         delimiter = None
-    rows = [_cells(line, delimiter) for _, line in body]
-    marks = "".join(re.findall(r"[.,](?=\d*(?:[eE][-+]?\d+)?\D*$)", "\n".join(map("\n".join, rows)), re.MULTILINE))
-    decimal_comma = _decimal_comma(rows) if "," in marks else False
+    rows = [_cells(line, delimiter) for line in texts[first:]]
+    decimal_comma = any("," in cell for row in rows for cell in row) and _decimal_comma(rows)
     numbers = [[_number(cell, decimal_comma) for cell in row] for row in rows]
 
     width = max(map(len, rows))
-    columns = [k for k in range(width) if any(row[k : k + 1] not in ([], [""]) for row in rows)]
-    labels = [k for k in columns if len(rows) > 1 and all(row[k : k + 1] == [None] for row in numbers)]
-    columns = [k for k in columns if k not in labels]
-    for (line_number, _), row, parsed in zip(body, rows, numbers, strict=True):
+    heading = [row + [""] * width for row in heading if width - 1 <= len(row) <= width + 1]
+    titles = [" ".join(row[k] for row in heading).strip() for k in range(width)]
+    # Columns of words, such as file names, are left out; so are empty ones without a title.
+    columns = [
+        k
+        for k in range(width)
+        if (titles[k] and first) or any(row[k : k + 1] not in ([], [""]) for row in rows)
+        if len(rows) == 1 or 2 * sum(row[k : k + 1] == [None] for row in numbers) <= len(rows)
+    ]
+    if not columns:
+        raise ValueError(f"{path} holds no column of numbers; it is the wrong kind of file")
+    for (line_number, _), row, parsed in zip(lines[first:], rows, numbers, strict=True):
         if wrong := [row[k] for k in columns if k < len(row) and parsed[k] is None]:
             raise ValueError(
-                f"{path}, line {line_number}: {wrong[0][:40]!r} is not a number; correct it, or put # before the line"
+                f"{path}, line {line_number}: {wrong[0][:40]!r} is not a number; "
+                "correct it, or put # before the line"
             )
-        if columns and len(row) <= columns[-1] and not one_column:
+        if len(row) <= columns[-1] and not (one_column and row is rows[-1]):
             raise ValueError(
                 f"{path}, line {line_number}: {len(row)} values, where other lines have {columns[-1] + 1}; "
                 "the file is cut off, or its lines are of unequal length"
             )
     values = np.array([[row[k] if k < len(row) else np.nan for k in columns] for row in numbers], dtype=float)
-    if not values.size:
-        raise ValueError(f"{path} holds no column of numbers; it is the wrong kind of file")
-    titles = [titles[k] for k in columns] if columns[-1] < len(titles) <= width + 1 else []
-    return _Table(values, titles, " ".join(heading + comments + rows[0]))
+    return _Table(values, [titles[k] for k in columns], " ".join(texts[: first + 1] + comments))
 
 
 def _decimal_comma(rows: list[list[str]]) -> bool:
@@ -166,6 +184,12 @@ def _counts_up(values: Array) -> bool:
     return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
+def _is_scale(values: Array) -> bool:
+    """Equal steps over a wide range are labels: no view and no bin of a real scan looks so."""
+    steps = np.diff(values)
+    return len(steps) > 3 and np.ptp(values) > 3 and bool(np.allclose(steps, steps.mean(), rtol=0.02, atol=0))
+
+
 def read_angles(path: Path) -> Angles:
     """Read a list of angles: a line, a column, or the column of a table that its title marks."""
     table = _read_table(path, one_column=True)
@@ -189,20 +213,21 @@ def read_angles(path: Path) -> Angles:
 
 
 def read_sinogram(path: Path) -> Source:
-    """Read one view a line. A first line or column that only numbers the others is dropped."""
+    """Read one view a line, perhaps with its angle. A line or column that only numbers the others is dropped."""
     table = _read_table(path)
     values, angles, notes = table.values, None, []
-    if len(values) > 1 and (_counts_up(values[0]) or (np.isnan(values[0, 0]) and _counts_up(values[0, 1:]))):
+    if len(values) > 1 and (_counts_up(values[0]) or _is_scale(values[0, 1:])):
         values = values[1:]
-        notes.append("the first line numbers the bins")
-    column, steps = values[:, 0], np.diff(values[:, 0])
-    title = table.titles[0] if table.titles else ""
-    regular = len(column) > 3 and abs(steps[0]) > 0 and bool(np.allclose(steps, steps.mean(), rtol=0.02, atol=0))
-    named = (names_angles(title) or angle_unit(title)) and not any(map(names_angles, table.titles[1:]))
-    if values.shape[1] > 2 and (named or (regular and (_counts_up(column) or np.ptp(column) > 3))):
-        values = values[:, 1:]
-        if named or not _counts_up(column):
-            angles = Angles(column, angle_unit(title), "the first column")
-        else:
+        notes.append("the first line labels the bins")
+    named = [k for k, title in enumerate(table.titles) if names_angles(title) or angle_unit(title)]
+    labels = set(named) if len(named) == 1 else set()
+    if values.shape[1] > 2:
+        if not labels and _is_scale(values[:, 0]) and not _counts_up(values[:, 0]):
+            labels = {0}
+        for k in labels:
+            angles = Angles(values[:, k], angle_unit(table.titles[k]), f"column {k + 1}")
+        if 0 not in labels and _counts_up(values[:, 0]):
+            labels.add(0)
             notes.append("the first column numbers the views")
+        values = np.delete(values, sorted(labels), axis=1)
     return Source("text", Frames(MemoryStore.of(values, path), path.name, False), angles=angles, notes=notes)
