@@ -13,6 +13,7 @@ from .jit import helper, kernel
 from .simd import lanes_of, load, maximum, splat, sqrt, store
 
 BLOCK = 64
+_STEP = 0.32  # with momentum it must stay under 4/3 of 1/‖MW‖², and ‖MW‖² ≤ 4
 
 
 @helper
@@ -36,6 +37,14 @@ def _steered(metric: Array, i: int, x: Any, y: Any, diagonal: Any) -> tuple[Any,
     )
 
 
+@helper
+def _advance(dual: Array, i: int, ahead: int, value: Any, momentum: Any) -> Any:
+    extrapolated = value + momentum * (value - load(dual, i))
+    store(dual, i, value)
+    store(dual, ahead + i, extrapolated)
+    return extrapolated
+
+
 @kernel
 def ascend(
     image: Array,
@@ -43,25 +52,29 @@ def ascend(
     dual: Array,
     pull: Array,
     radius: float,
+    momentum: float,
     stride: int,
     first: int,
     start: int,
     stop: int,
 ) -> None:
-    """dual ← the projection of dual + step·M·W·image on balls of `radius`; pull ← M·dual."""
-    size = len(image)
-    step, bound = splat(image.dtype.type(0.45)), splat(image.dtype.type(radius))  # ‖MW‖² ≤ 4
+    """One step of FISTA on the dual p, which is three planes, followed by three of its extrapolation q.
+
+    p ← the projection of q + step·M·W·image on balls of `radius`, and pull ← M·q for the new q.
+    """
+    size, real = len(image), image.dtype.type
+    ahead = 3 * size
+    step, bound, carry = splat(real(_STEP)), splat(real(radius)), splat(real(momentum))
     for i in range(first + start * BLOCK, first + stop * BLOCK, lanes_of(image)):
         x, y, z = _details(image, i, stride)
         x, y, z = _steered(metric, i, x, y, z)
-        x = load(dual, i) + step * x
-        y = load(dual, size + i) + step * y
-        z = load(dual, 2 * size + i) + step * z
+        x = load(dual, ahead + i) + step * x
+        y = load(dual, ahead + size + i) + step * y
+        z = load(dual, ahead + 2 * size + i) + step * z
         shrink = bound / maximum(bound, sqrt(x * x + y * y + z * z))
-        x, y, z = shrink * x, shrink * y, shrink * z
-        store(dual, i, x)
-        store(dual, size + i, y)
-        store(dual, 2 * size + i, z)
+        x = _advance(dual, i, ahead, shrink * x, carry)
+        y = _advance(dual, size + i, ahead, shrink * y, carry)
+        z = _advance(dual, 2 * size + i, ahead, shrink * z, carry)
         x, y, z = _steered(metric, i, x, y, z)
         store(pull, i, x + y)
         store(pull, size + i, x - y)

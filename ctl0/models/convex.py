@@ -17,16 +17,17 @@ from ..optimize.driver import State
 from .problem import SliceProblem
 from .variation import Variation
 
-# step·weight: how far one proximal step may move a value, in units of the object's level.
-_STRENGTH = 0.15
+# How far one proximal step may move a value, in units of the object's level. It sets the step length.
+_STRENGTH = 0.28
 # ‖AᵀFA‖ must stay under 4/3 for the iteration to converge.
 _LARGEST_GAIN = 1.15
-# Steering starts from total variation with this share of the weight, since M ≤ I.
-START_SHARE = 0.4
-START_ITERATIONS = 6
 # Once M is left alone the problem is convex, so the run converges for any tolerance.
 _STEERING_ITERATIONS = 100
-_CAP = 1.0
+# The ramp levels off at this many times the gain that would invert a single view.
+_CAP = 3.0
+# Steering starts from total variation, with this share of the weight since M ≤ I.
+_START_SHARE = 0.45
+START_ITERATIONS = 6
 
 
 class _Ramp:
@@ -65,28 +66,30 @@ class ConvexSolver:
         self._penalty = Variation(problem.refine(problem.support), problem.nonnegative, problem.supersample, dtype)
         start = problem.filtered_back_projection("hann") * problem.support
         self.image = problem.refine(np.maximum(start, 0) if problem.nonnegative else start)
+        self._split, self._multiplier = problem.sinogram.copy(), np.zeros_like(problem.sinogram)
         self._spare = np.empty_like(self.image)
         self._projected = problem.forward(self.image)
-        self._split = problem.sinogram.copy()
-        self._multiplier = np.zeros_like(self._split)
         self._filtered_gap = self._ramp(self._projected - self._split)  # F(Au − v)
         self._filtered_move = np.zeros_like(self._split)  # FA(u − previous u)
         self._damping = 1.0
 
-    def total_variation(self, weight: float) -> Iterator[State]:
-        while True:
-            yield self._iterate(weight)
+    def start(self, weight: float, edge: float | None) -> Iterator[State]:
+        """The iterations of total variation that come before `states`, so that there are edges to steer by."""
+        return itertools.islice(
+            self.states(weight if edge is None else _START_SHARE * weight, None), START_ITERATIONS
+        )
 
-    def steered(self, weight: float, edge: float) -> Iterator[State]:
+    def states(self, weight: float, edge: float | None) -> Iterator[State]:
+        """Iterate on total variation, or with `edge` on its steered form."""
         for iteration in itertools.count():
-            if iteration < _STEERING_ITERATIONS and iteration % 2 == 0:
-                self._penalty.steer(edge)
+            if edge is not None and iteration < _STEERING_ITERATIONS and iteration % 2 == 0:
+                self._penalty.steer(self.image, edge)
             yield self._iterate(weight)
 
     def _iterate(self, weight: float) -> State:
         problem, fine = self.problem, self.problem.supersample
         w = 1.0 if problem.weights is None else problem.weights
-        step = _STRENGTH / max(weight, 1e-3)
+        step = _STRENGTH / (fine * max(weight, 1e-3))
         gain = self._damping / step
 
         # v minimises the data term plus the F-distance from A(2u − previous u), with F majorised by its peak.

@@ -11,7 +11,7 @@ import numpy as np
 from .._checks import Array
 from .._kernels.threads import in_parallel, limit_threads, thread_count
 from ..optimize.driver import State
-from .convex import START_ITERATIONS, START_SHARE, ConvexSolver
+from .convex import ConvexSolver
 from .holdout import EVERY, Fold
 from .problem import SliceProblem
 from .sirt import sirt
@@ -20,16 +20,19 @@ from .stages import Settings, unit_weight
 _PHASES = (3, 0, 5, 1)
 _WANTED_VIEWS = 12  # more folds are taken until so many views are held out,
 _FOLD_WORK = 2e7  # or until they come to so many pixels times views
-_FIRST_ITERATIONS, _NEXT_ITERATIONS = 14, 10
+_ITERATIONS = 8  # for each lam; a finer grid needs more
 _STEP = 2.0
 _MOST_STEPS = 6
 # Held-out error is flat near its least value and noisy, so lam is drawn towards 1 by this times (ln lam)².
 _PRIOR = 0.03
-_LARGEST_SUPERSAMPLED = 640
-# The finer grid costs four times as much, so it must lower the error by this share for every 256 pixels a side.
-_GAIN_FOR_FINER_GRID = 0.0
-_BLUR_BIAS = 0.0
-_MOST_BLUR = 0.6
+# A grid twice as fine costs four times as much. Small images get it unless it predicts clearly worse, middling
+# ones if it predicts clearly better, which takes data with little noise.
+_SMALL, _MIDDLING = 200, 640
+_CLEARLY = 0.1
+_LITTLE_NOISE = 0.8  # in pixels' worth of the object
+# Held-out views cannot see all the noise that a blur removes, so they ask for this much too little variance.
+_BLUR_BIAS = 0.02
+_MOST_BLUR = 0.45
 _SIRT_ITERATIONS = 2000
 
 Tick = Callable[[], object]
@@ -54,16 +57,13 @@ class _Path:
         self.errors: dict[int, Array] = {}  # by the power of _STEP that lam is
 
     def _states(self, index: int, lam: float) -> Iterator[State]:
-        training, is_steered = self._folds[index].training, self._settings["method"] == "steered"
-        weight = lam * unit_weight(training, self._settings, "steered" if is_steered else "tv")
-        count = _NEXT_ITERATIONS if index in self._solvers else _FIRST_ITERATIONS
+        training, edge = self._folds[index].training, self._settings.get("edge")
+        weight = lam * unit_weight(training, self._settings, steered=edge is not None)
+        count = _ITERATIONS * training.supersample
         if index not in self._solvers:
             self._solvers[index] = ConvexSolver(training)
-            start = self._solvers[index].total_variation(weight * (START_SHARE if is_steered else 1))
-            yield from itertools.islice(start, START_ITERATIONS)
-        solver = self._solvers[index]
-        states = solver.steered(weight, self._settings["edge"]) if is_steered else solver.total_variation(weight)
-        yield from itertools.islice(states, count)
+            yield from self._solvers[index].start(weight, edge)
+        yield from itertools.islice(self._solvers[index].states(weight, edge), count)
 
     def visit(self, power: int) -> None:
         count = len(self._folds)
@@ -97,19 +97,22 @@ class _Path:
         return min(math.sqrt(max(_BLUR_BIAS - linear / quadratic, 0)), _MOST_BLUR)
 
 
-def _grids(size: int, settings: Settings) -> list[Settings]:
+def _grids(problem: SliceProblem, settings: Settings) -> list[Settings]:
     """Data from a real object fit a finer grid best; simulated data fit the matrix that made them."""
-    grids = [(1, "joseph"), (1, "siddon"), (2, "joseph")][: 3 if size <= _LARGEST_SUPERSAMPLED else 1]
-    chosen = ((settings.get("supersample", fine), settings.get("ray_model", model)) for fine, model in grids)
-    return [{"supersample": fine, "ray_model": model} for fine, model in dict.fromkeys(chosen)]
+    size, is_clean = problem.geometry.image_size, settings["noise"] < _LITTLE_NOISE * problem.sinogram_unit
+    grids = [(1, "joseph")]
+    if size <= _SMALL or (size <= _MIDDLING and is_clean):
+        grids += [(1, "siddon"), (2, "joseph")]
+    allowed = ((settings.get("supersample", fine), settings.get("ray_model", model)) for fine, model in grids)
+    return [{"supersample": fine, "ray_model": model} for fine, model in dict.fromkeys(allowed)]
 
 
 def search_convex(problems: list[SliceProblem], settings: Settings, tick: Tick) -> Settings:
     """Return supersample, ray_model, blur and lam. The first three are judged at lam = 1, whatever lam is given."""
-    size = problems[0].geometry.image_size
-    grids = _grids(size, settings)
+    grids = _grids(problems[0], settings)
     if not Fold.is_possible(problems[0]):
         return grids[0] | {"blur": 0.0, "lam": 1.0}
+    finer_handicap = -_CLEARLY if problems[0].geometry.image_size <= _SMALL else _CLEARLY
 
     def paths() -> Iterator[_Path]:
         for grid in grids:
@@ -118,9 +121,7 @@ def search_convex(problems: list[SliceProblem], settings: Settings, tick: Tick) 
             path.visit(0)
             yield path
 
-    path = min(
-        paths(), key=lambda path: path.cost(0) + _GAIN_FOR_FINER_GRID * size / 256 * path.grid["supersample"]
-    )
+    path = min(paths(), key=lambda path: path.cost(0) + finer_handicap * (path.grid["supersample"] > 1))
     lam = settings["lam"] if "lam" in settings else float(f"{path.best_lam():.3g}")
     return path.grid | {"blur": round(path.best_blur(), 2), "lam": lam}
 

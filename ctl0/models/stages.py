@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 Settings = dict[str, Any]
 
 # The penalty's weight at lam = 1, as a multiple of noise·√(rays through a pixel).
-_WEIGHT = {"tv": 0.85, "steered": 1.7}
+_PLAIN_WEIGHT, _STEERED_WEIGHT = 0.85, 1.7
 # The paper's model at lam = 1: every band's threshold from FBP, and its multiple of the band's norm from a convex start.
 _PAPER_THRESHOLD = {"fbp": 0.0025, "convex": 0.018}
 _GROUP_THRESHOLD = 0.01
@@ -47,11 +47,15 @@ def problem_for(
     )
 
 
-def unit_weight(problem: SliceProblem, settings: Settings, penalty: str) -> float:
+def unit_weight(problem: SliceProblem, settings: Settings, *, steered: bool = False) -> float:
     """The weight on R that lam = 1 stands for, in the problem's units."""
     geometry = problem.geometry
     noise = settings["noise"] / problem.sinogram_unit
-    return _WEIGHT[penalty] * noise * math.sqrt(geometry.views / geometry.bin_size_at_axis)
+    return (
+        (_STEERED_WEIGHT if steered else _PLAIN_WEIGHT)
+        * noise
+        * math.sqrt(geometry.views / geometry.bin_size_at_axis)
+    )
 
 
 def soften(image: Array, blur: float) -> Array:
@@ -67,7 +71,7 @@ def soften(image: Array, blur: float) -> Array:
 
 def stages(problem: SliceProblem, settings: Settings) -> Iterator[Stage]:
     """Yield the method's stages. Each must have been run before the next is asked for."""
-    from .convex import START_ITERATIONS, START_SHARE, ConvexSolver
+    from .convex import START_ITERATIONS, ConvexSolver
     from .sirt import sirt
 
     def to_image(state: State) -> Array:
@@ -77,13 +81,13 @@ def stages(problem: SliceProblem, settings: Settings) -> Iterator[Stage]:
     if method == "sirt":
         yield Stage(sirt(problem), to_image)
     elif method == "tv":
-        weight = settings["lam"] * unit_weight(problem, settings, "tv")
-        yield Stage(ConvexSolver(problem).total_variation(weight), to_image)
+        weight = settings["lam"] * unit_weight(problem, settings)
+        yield Stage(ConvexSolver(problem).states(weight, None), to_image)
     elif method == "steered":
-        solver, weight = ConvexSolver(problem), settings["lam"] * unit_weight(problem, settings, "steered")
+        solver, weight = ConvexSolver(problem), settings["lam"] * unit_weight(problem, settings, steered=True)
         start = {"tol": 0, "max_iterations": START_ITERATIONS}
-        yield Stage(solver.total_variation(START_SHARE * weight), to_image, start)
-        yield Stage(solver.steered(weight, settings["edge"]), to_image)
+        yield Stage(solver.start(weight, settings["edge"]), to_image, start)
+        yield Stage(solver.states(weight, settings["edge"]), to_image)
     elif settings["start"] == "fbp":
         yield _l0_stage(problem, settings, problem.refine(problem.filtered_back_projection("hann")))
     else:
@@ -93,7 +97,7 @@ def stages(problem: SliceProblem, settings: Settings) -> Iterator[Stage]:
             dataclasses.replace(problem, nonnegative=True) if settings["model"] == "paper" else problem
         )
         lam = 0.5 if settings["model"] == "paper" else settings["lam"]
-        states = solver.total_variation(lam * unit_weight(problem, settings, "tv"))
+        states = solver.states(lam * unit_weight(problem, settings), None)
         yield Stage(states, to_image, {"tol": 1e-3, "max_iterations": 200})
         image = solver.image
         del solver, states
@@ -121,7 +125,7 @@ def _l0_stage(problem: SliceProblem, settings: Settings, start: Array) -> Stage:
         threshold = _GROUP_THRESHOLD * math.sqrt(settings["l0"])
         model = {
             "grouped": True,
-            "shrinkage": 2 * settings["lam"] * unit_weight(problem, settings, "tv") / norm_squared,
+            "shrinkage": 2 * settings["lam"] * unit_weight(problem, settings) / norm_squared,
         }
     states, to_image = balanced_states(
         settings["method"],

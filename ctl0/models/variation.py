@@ -21,7 +21,7 @@ from .._kernels.threads import in_parallel
 # Gaussian widths in output pixels: of the blur before the gradient is taken, and of the average in J.
 _GRADIENT_BLUR = 0.6
 _TENSOR_BLUR = 1.1
-_DUAL_STEPS = 4
+_MOMENTA = (0.85,) * 5 + (0.0,)
 # J's smaller eigenvalue counts for less, since noise and curvature raise it on any edge.
 _ALONG = 0.2
 _NS_PER_PIXEL = 1.0
@@ -44,9 +44,9 @@ class Variation:
         # The passes cover the image and one row of corners before it, and read a border beyond that.
         self._first = -(-(border + 1) * self._stride // kernels.BLOCK) * kernels.BLOCK
         self._blocks = -(-(self._size + 1) * (self._stride + 1) // kernels.BLOCK)
-        planes = np.zeros((13, 2 * self._first + self._blocks * kernels.BLOCK + 16), dtype)
+        planes = np.zeros((16, 2 * self._first + self._blocks * kernels.BLOCK + 16), dtype)
         self._image, self._target, self._allowed = planes[:3]
-        self._dual, self._pull, self._metric = planes[3:6], planes[6:9], planes[9:]
+        self._dual, self._pull, self._metric = planes[3:9], planes[9:12], planes[12:]
         self._inside(self._allowed)[:] = support
         self._metric[[0, 2, 3], self._first : self._first + self._blocks * kernels.BLOCK] = 1
 
@@ -66,8 +66,8 @@ class Variation:
         self._inside(self._target)[:] = image
         radius = max(strength, 1e-15)
         self._run(kernels.descend, self._target, self._pull, self._allowed, self._lowest, self._image)
-        for _ in range(_DUAL_STEPS):
-            self._run(kernels.ascend, self._image, self._metric, self._dual, self._pull, radius)
+        for momentum in _MOMENTA:
+            self._run(kernels.ascend, self._image, self._metric, self._dual, self._pull, radius, momentum)
             self._run(kernels.descend, self._target, self._pull, self._allowed, self._lowest, self._image)
         image[:] = self._inside(self._image)
 
@@ -76,8 +76,9 @@ class Variation:
         self._run(kernels.measure, self._image, self._metric, self._target)
         return float(self._target.sum(dtype=np.float64))
 
-    def steer(self, edge: float) -> None:
-        """Take M from the last result of `prox`; `edge` is a change in value per output pixel."""
+    def steer(self, image: Array, edge: float) -> None:
+        """Take M from `image`; `edge` is a change in value per output pixel."""
+        self._inside(self._image)[:] = image
         self._blur(self._image, self._blurs[0], self._metric[3])
         self._run(kernels.outer_products, self._metric[3], self._metric)
         for plane in self._metric[:3]:
