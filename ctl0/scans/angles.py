@@ -13,8 +13,9 @@ from .options import Options, option
 
 def no_angles(name: str, views: int) -> str:
     return (
-        f"{name} holds no angles for its {views} views. Give a list with angles_deg= or {option('angles_file')}, or "
-        f"equal steps with {option('arc_deg')}, such as 180 or 360 (and {option('endpoint')} if both ends were taken)"
+        f"{name} holds no angles for its {views} views. Give a list with angles_deg= or {option('angles_file')}, "
+        f"or equal steps with {option('arc_deg')}, such as 180 or 360 "
+        f"(and {option('endpoint')} if both ends were taken)"
     )
 
 
@@ -87,7 +88,8 @@ def _mismatch(angles: Angles, frames: Frames) -> str:
     problem = f"{angles.origin} has {count} angles, but {frames.name} has {views} views"
     if count == bins or (count == rows and frames.is_stack):
         axes = "bin,view" if not frames.is_stack else "row,view,bin" if count == rows else "bin,row,view"
-        return f"{problem} and {count} {'rows' if axes[0] == 'r' else 'bins'}: it looks transposed. Set {option('axes')} to {axes}"
+        other = "rows" if axes.startswith("row") else "bins"
+        return f"{problem} and {count} {other}: it looks transposed. Set {option('axes')} to {axes}"
     cure = "it needs exactly one angle for each view"
     spare = count - views
     if spare > 0 and spare % 2 == 0 and np.ptp(angles.values[: spare // 2 + 1]) < 1e-3:

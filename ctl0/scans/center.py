@@ -14,6 +14,7 @@ from .harmonics import fit_harmonics
 from .mirror import match_opposites
 from .options import option
 from .scan import Scan
+from .stripes import remove_stripes
 
 _SURE = 0.25  # bins of standard error, so that half a bin is two of them
 
@@ -74,17 +75,12 @@ def best_rows(contrast: Array, count: int = 3) -> list[int]:
 
 def center_despite_stripes(rows: list[Array], masks: list[Array], geometry: Geometry) -> Estimate:
     """Estimate the centre from some sinograms. A stripe is its own mirror image, so stripes go first."""
-    from .stripes import can_tell_stripes, remove_stripes
-
-    if not can_tell_stripes(geometry.angles_rad, geometry.bins):
-        return _estimate(np.stack(rows, axis=1), geometry)
-    estimate, before = None, None
+    estimate, before = Estimate(math.nan, math.inf), None
     for _ in range(2):  # the second pass knows which stripes are mirrored, and so belong to the object
-        center = estimate.center if estimate and math.isfinite(estimate.error) else None
+        center = estimate.center if math.isfinite(estimate.error) else None
         cleaned = [remove_stripes(*pair, geometry.angles_rad, center)[0] for pair in zip(rows, masks, strict=True)]
         if before is None or not np.array_equal(cleaned, before):
             estimate, before = _estimate(np.stack(cleaned, axis=1), geometry), cleaned
-    assert estimate is not None
     return estimate
 
 

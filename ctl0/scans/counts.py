@@ -64,6 +64,10 @@ def guess_kind(rows: list[Array], has_flats: bool) -> tuple[str, str | None]:
     values = np.mean(rows, axis=0)
     low, high = np.quantile(values, [0.01, 0.99])
     intensity = "transmission" if high <= 2 else "counts"
+    live = np.flatnonzero(values.any(axis=0))
+    # Dead or padded columns of zeros look like the air of line integrals, but bright air lies right behind them.
+    if 0 < len(live) < values.shape[1] and low >= 0 and all(find_edges(-values[:, live])):
+        return intensity, None
     rims = values[:, 0], values[:, -1]
     at_zero = [abs(np.median(rim)) <= 0.02 * high for rim in rims]
     if high <= 0 or low < -0.2 * high or all(at_zero):

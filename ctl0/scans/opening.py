@@ -18,7 +18,6 @@ from .recording import Recording
 from .sample import Sample, take_sample
 from .scan import Scan
 from .scan_file import ScanFile
-from .stripes import can_tell_stripes
 
 _ENOUGH_VIEWS = 512  # for the centre and the stripes, when `every` drops views
 
@@ -117,8 +116,10 @@ def _inspect(path: PathLike, given: dict[str, Any]) -> tuple[Path, Options, Sour
     if source.projections.shape[2] < 2 * options.binning or source.projections.shape[0] < 2:
         views, _, bins = source.projections.shape
         raise ValueError(
-            f"{path} holds {views} views of {bins} bins, which is no sinogram: it needs at least 2 views, one in each "
-            f"line, and 2 bins" + f" after {option('binning')}" * (options.binning > 1)
+            f"{path} holds {views} views of {bins} bins, which is no sinogram: "
+            "it needs at least 2 views, one in each line, and 2 bins"
+            + f" after {option('binning')}"
+            * (options.binning > 1)
         )
     source.kind = options.kind or source.kind
     if source.kind in ("transmission", "line-integrals"):
@@ -155,12 +156,13 @@ def _recording(source: Source, options: Options, stride: int) -> Recording:
 
 
 def _contents(source: Source, sample: Sample) -> list[str]:
-    frames, recording = source.projections, sample.recording
+    frames, recording, stored = source.projections, sample.recording, source.projections.store.dtype.name
     views, rows, bins = frames.shape
+    guessed = source.kind is None and not recording.flats
     notes = [
-        f"{source.format_name}, {frames.name}: {views} views × {rows} rows × {bins} bins of {frames.store.dtype.name}",
+        f"{source.format_name}, {frames.name}: {views} views × {rows} rows × {bins} bins of {stored}",
         *source.notes,
-        f"the values are {sample.kind.replace('-', ' ')}" + " (told from the data)" * (source.kind is None),
+        f"the values are {sample.kind.replace('-', ' ')}" + " (told from the data)" * guessed,
     ]
     for kind, part in (("flats", recording.flats), ("darks", recording.darks)):
         if part:
@@ -227,6 +229,6 @@ def _open(path: Path, options: Options, source: Source, angles: Angles | None) -
         _angles_rad=geometry.angles_rad,
         _every=options.every // stride,
         _first_row=row_range.start,
-        _stripes=options.stripes and can_tell_stripes(geometry.angles_rad, geometry.bins),
+        _stripes=options.stripes,
         _dtype=np.float64 if wide else np.float32,
     )

@@ -26,8 +26,9 @@ class Sample:
     def require_untransposed(self, path: Path) -> None:
         row = self.rows[0]
         if self.kind != "line-integrals":
-            row = minus_log(row) - minus_log(np.nanmedian(row[[0, -1]]))
-        if symptoms.looks_transposed(filled(row, np.arange(len(row)))[0]):
+            row = minus_log(row)
+        row = filled(row, np.arange(len(row)))[0]
+        if symptoms.looks_transposed(row if self.kind == "line-integrals" else row - np.median(row[[0, -1]])):
             raise ValueError(
                 f"{path} looks transposed: its columns all have one sum, as views do. Set {option('axes')} to "
                 "bin,view if it has one view in each column, or to view,bin if it is right as it is"

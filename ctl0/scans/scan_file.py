@@ -56,10 +56,10 @@ class ScanFile:
     _dtype: type = field(repr=False)
 
     def __str__(self) -> str:
-        geometry, unit = self.geometry, f" {self.length_unit}" if self.length_unit else ""
+        geometry, size = self.geometry, self.geometry.image_size
         result = (
-            f"gives {self.rows} × {geometry.image_size} × {geometry.image_size} pixels of {geometry.pixel_size:.4g}"
-            f"{unit or ' bin' + 's' * (geometry.pixel_size != 1)}, from {geometry.views} views of {geometry.bins} bins"
+            f"result: {self.rows} × {size} × {size} pixels of size {geometry.pixel_size:.4g}"
+            f"{' ' + self.length_unit if self.length_unit else ''}, from {geometry.views} views"
         )
         return "\n  ".join([str(self.path), *self.notes, result])
 
@@ -104,19 +104,20 @@ class ScanFile:
         expected = (self.raw_shape[0], (stop - start) * self.row_binning, self.raw_shape[2])
         if raw.shape != expected:
             raise ValueError(f"raw must have shape {expected} for the rows {start}:{stop}, got {raw.shape}")
-        sinogram, weights = np.empty((2, self.geometry.views, stop - start, self.geometry.bins), self._dtype)
+        sinogram: Array = np.empty((self.geometry.views, stop - start, self.geometry.bins), self._dtype)
+        weights = np.empty_like(sinogram)
         kept = slice(None, None, self._every)
         unusable = levelled = dead = 0
         for row in range(stop - start):
             values, weight = self._calibration.apply(*self._recording.row(raw, row), self._angles_rad)
             masked = weight == 0
-            unusable += np.count_nonzero(masked[kept])
+            unusable += int(masked[kept].sum())
             broken = masked.all(axis=0)
             if self._stripes:
                 values, shifted, erratic = remove_stripes(values, masked, self._angles_rad, self.geometry.center)
                 weight[:, erratic] = 0
-                levelled, broken = levelled + np.count_nonzero(shifted), broken | erratic
-            dead += np.count_nonzero(broken)
+                levelled, broken = levelled + int(shifted.sum()), broken | erratic
+            dead += int(broken.sum())
             sinogram[:, row], weights[:, row] = values[kept], weight[kept]
 
         notes = list(self.notes)

@@ -17,11 +17,6 @@ _MIN_VIEWS = 16
 _MAX_VIEWS = 512  # more do not make the statistics better
 
 
-def can_tell_stripes(angles_rad: Array, bins: int) -> bool:
-    """Only a long enough turn moves the object's own edges off a bin."""
-    return len(angles_rad) >= _MIN_VIEWS and np.ptp(angles_rad) > 1.5 and bins >= 2 * _WINDOW
-
-
 def remove_stripes(
     sinogram: Array, masked: Array, angles_rad: Array, center: float | None
 ) -> tuple[Array, Array, Array]:
@@ -38,11 +33,16 @@ def remove_stripes(
 
 def _find(sinogram: Array, masked: Array, angles_rad: Array, center: float | None) -> tuple[Array, Array]:
     order = np.argsort(angles_rad, kind="stable")
-    order = order[~masked.all(axis=1)[order]][:: 1 + (len(order) - 1) // _MAX_VIEWS]
-    if len(order) < _MIN_VIEWS:
-        return np.zeros(sinogram.shape[1]), np.zeros(sinogram.shape[1], bool)
+    order = order[~masked[order].all(axis=1)]
+    order = order[:: 1 + max(len(order) - 1, 0) // _MAX_VIEWS]
+    nothing = np.zeros(sinogram.shape[1])
+    if len(order) < 4 or sinogram.shape[1] < 2 * _WINDOW:
+        return nothing, nothing != 0
     sinogram, masked = sinogram[order], masked[order]
     floor = 1e-3 * float(np.ptp(np.quantile(sinogram[::4], [0.01, 0.99])))
+    # Only enough views over a long enough turn move the object's own edges off a bin.
+    if len(order) < _MIN_VIEWS or np.ptp(angles_rad) < 1.5:
+        return nothing, _stuck(sinogram, floor)
     offsets = _offsets(sinogram, center, floor)
     dead = _erratic(sinogram - offsets, masked, center, floor) | _stuck(sinogram, floor)
     if dead.any():
@@ -100,9 +100,10 @@ def _strong_offsets(sinogram: Array, block_steps: Array, center: float | None, f
     scatter = np.abs(by_block - offsets).mean(axis=0)
     jitter = np.median(_bend(sinogram[:64].T), axis=1) / (0.67 * len(sinogram) ** 0.5)
     noise = np.maximum(_median(scatter, 2 * _WINDOW + 1), _median(jitter, 5))
-    lowest = np.sort(by_block * np.sign(offsets), axis=0)  # an edge of the object may disturb one quarter
-    steady = (lowest[0] > 0.2 * np.abs(offsets)) & (lowest[1] > 0.7 * np.abs(offsets))
-    spikes = np.where(steady & (np.abs(offsets) > 5 * noise + 2 * floor), offsets, 0)
+    lowest, size = np.sort(by_block * np.sign(offsets), axis=0), np.abs(offsets)
+    # An edge of the object may disturb one quarter, but then only a large spike counts.
+    steady = (lowest[1] > 0.7 * size) & (lowest[0] > np.where(size > 5 * noise + 10 * floor, 0.2, 0.7) * size)
+    spikes = np.where(steady & (size > 5 * noise + 2 * floor), offsets, 0)
 
     # A spike must have no like at its mirror image; where there is none, it must explain the roughness around it.
     left_over = ndimage.maximum_filter1d(_bend(profile - spikes), 7)

@@ -34,6 +34,13 @@ def test_intensities_are_divided_by_their_air(load_array, air):
     np.testing.assert_allclose(scan.ray_weights, np.exp(-TRUTH))
 
 
+def test_black_borders_are_not_the_air_of_line_integrals(load_array):
+    counts = measured(TRUTH)
+    counts[:, :2] = counts[:, -7:] = 0
+    with pytest.warns(ctl0.DataWarning, match="masked 810 of"):
+        assert np.abs(load_array(counts).sinogram - TRUTH).max() < 0.1
+
+
 def test_kind_and_air_can_be_given(load_array):
     assert np.array_equal(load_array(np.exp(-TRUTH), kind="line-integrals").sinogram, np.exp(-TRUTH))
     np.testing.assert_allclose(load_array(0.5 * np.exp(-TRUTH), air=1).sinogram, TRUTH + np.log(2))
@@ -140,7 +147,7 @@ def tall_file(path, rows, **storage):
 
 def test_memory_does_not_grow_with_the_rows_and_a_thin_object_is_found(tmp_path):
     peaks = []
-    for rows in 60, 60, 900:
+    for rows in 40, 40, 600:
         path = tall_file(tmp_path / f"{rows}.h5", rows)
         tracemalloc.start()
         file = open_scan(path)

@@ -177,7 +177,7 @@ def _read_references(given: Any, kind: str) -> Frames:
     from . import tiff
 
     matches = [] if Path(given).exists() else glob.glob(os.fspath(given))  # noqa: PTH207 (may be absolute)
-    paths = [existing(path, option(kind)) for path in matches or [given]]
+    paths = [existing(path, option(kind)) for path in matches or [os.fspath(given)]]
     if paths[0].is_dir() or len(paths) > 1:
         files = tiff.tiffs_in(paths[0]) if paths[0].is_dir() else tiff.natural_order(paths)
         if not files:

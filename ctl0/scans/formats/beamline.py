@@ -78,8 +78,9 @@ def _read_exchange(catalog: Catalog, scan: Entry, options: Options) -> Source:
             source.angles = theta.angles()
         else:
             _checks.warn(
-                f"the file has no angles ({scan.group}/theta), which in Data Exchange means equal steps from 0° to "
-                f"180°, taken here with both ends; if that is wrong, give {option('arc_deg')} or {option('angles_file')}"
+                f"the file has no angles ({scan.group}/theta), which in Data Exchange means equal steps from "
+                "0° to 180°, taken here with both ends; if that is wrong, "
+                f"give {option('arc_deg')} or {option('angles_file')}"
             )
             frames = source.projections.with_axes(options.axes) if options.axes else source.projections
             frames.require_limits()

@@ -1,6 +1,7 @@
 """What every reader returns: frames, and what the file says about them."""
 
 import dataclasses
+import itertools
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,7 +25,7 @@ _WORDS = {
 def words(name: str) -> set[str]:
     """Return the runs of letters in a name, in lower case; ``openBeam_01`` has open, beam and openbeam."""
     parts = [part.lower() for part in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
-    return {*parts, *map("".join, zip(parts, parts[1:], strict=False))}
+    return {*parts, *map("".join, itertools.pairwise(parts))}
 
 
 def role(name_words: set[str]) -> str | None:
@@ -50,9 +51,7 @@ class Frames:
         if dtype.kind not in "biuf":
             raise ValueError(f"{self.name} holds {dtype} values; a scan needs real numbers")
         if len(shape) != 3 or 0 in shape:
-            raise ValueError(
-                f"{self.name} has shape {shape}; a scan is (view, bin) or (view, row, bin), not empty"
-            )
+            raise ValueError(f"{self.name} has shape {shape}; a scan is (view, bin) or (view, row, bin)")
 
     def require_limits(self) -> None:
         views, rows, bins = self.shape

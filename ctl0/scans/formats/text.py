@@ -205,7 +205,7 @@ def read_angles(path: Path) -> Angles:
             values = values[:, 1]
         else:
             raise ValueError(
-                f"{path} has {values.shape[1]} columns; keep one, or put a title line with 'angle' above the right one"
+                f"{path} has {values.shape[1]} columns; keep one, or give the right one the title 'angle'"
             )
     if not np.isfinite(values).all():
         raise ValueError(f"{path} lacks angle number {np.argmin(np.isfinite(values.ravel())) + 1}; fill it in")
