@@ -26,7 +26,7 @@ geometry = ctl0.ParallelBeam(angles_deg=range(0, 180, 4), bins=185, image_size=1
 sinogram = ctl0.add_gaussian_noise(ctl0.phantom_sinogram("shepp-logan", geometry, supersample=4), 0.01)
 truth = ctl0.phantom("shepp-logan", 128, supersample=8)
 ctl0.tune(sinogram, geometry, reference=truth)"""
-PATIENCE_SECONDS = 180
+PATIENCE_SECONDS = 120
 OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
@@ -72,18 +72,30 @@ def page(notebook_url):
         sync_playwright() as playwright,
         playwright.chromium.launch(executable_path=chromium, args=OFFLINE) as browser,
     ):
-        page = browser.new_page(viewport={"width": 1400, "height": 1100})
+        page = browser.new_page(viewport={"width": 1220, "height": 1200})
         page.set_default_timeout(PATIENCE_SECONDS * 1000)
         page.goto(notebook_url)
         yield page
 
 
+def run_the_cell(page):
+    """JupyterLab ignores the keys until it has quite finished starting."""
+    page.get_by_text("| Idle").wait_for()
+    for _ in range(20):
+        page.locator(".jp-CodeCell .cm-content").click()
+        page.keyboard.press("Control+Enter")
+        page.wait_for_timeout(3000)
+        if re.search(r"[*\d]", page.locator(".jp-CodeCell .jp-InputPrompt").inner_text()):
+            return
+    pytest.fail("the cell did not run")
+
+
 def test_moving_a_slider_changes_the_picture_and_its_psnr(page):
     from playwright.sync_api import expect
 
-    page.locator(".jp-Notebook-ExecutionIndicator[data-status=idle]").wait_for()
-    page.locator(".jp-CodeCell .cm-content").click()
-    page.keyboard.press("Control+Enter")
+    data = {}
+    exec(CELL.rpartition("\n")[0], data)
+    run_the_cell(page)
     status, picture, code = (
         page.locator(selector) for selector in (".ctl0-status", ".ctl0-image img", ".ctl0-code")
     )
@@ -93,9 +105,10 @@ def test_moving_a_slider_changes_the_picture_and_its_psnr(page):
         return float(re.search(r"PSNR ([\d.]+) dB", status.inner_text())[1]), picture.screenshot()
 
     expect(code).to_contain_text("ctl0.reconstruct")
+    page.wait_for_timeout(2000)  # long enough for sliders to move by themselves, which they must not
     (psnr_before, picture_before), code_before = settled(), code.inner_text()
+    assert eval(code_before, data).settings == ctl0.reconstruct(data["sinogram"], data["geometry"]).settings
     if path := os.environ.get("CTL0_SCREENSHOT"):
-        page.wait_for_timeout(2000)  # the curves come last
         page.locator(".jp-CodeCell").screenshot(path=path)
 
     handle = page.locator(".ctl0-lam .noUi-handle")
@@ -108,6 +121,4 @@ def test_moving_a_slider_changes_the_picture_and_its_psnr(page):
     psnr_after, picture_after = settled()
     assert psnr_after < psnr_before - 0.5 and picture_after != picture_before
 
-    data = {}
-    exec(CELL.rpartition("\n")[0], data)
     assert ctl0.psnr(eval(code.inner_text(), data).image, data["truth"]) == pytest.approx(psnr_after, abs=0.006)

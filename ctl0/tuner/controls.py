@@ -19,18 +19,33 @@ _HINTS = {
     "row": "The detector row.",
     "profile": "The image line that is plotted.",
 }
+_STEPS_PER_DECADE = 20
 
 
-def _log_slider(
-    value: float, low: float, high: float, readout: str
-) -> widgets.FloatLogSlider | widgets.FloatSlider:
+# A browser moves a slider to the nearest step as soon as it shows it, so the opening value must be on one.
+def _log_slider(value: float, low: float, high: float, readout: str) -> widgets.Widget:
     """Span `low` to `high`, and a decade beyond `value`. Zero has no place on a log scale."""
     if value == 0:
         return widgets.FloatSlider(0, min=0, max=math.sqrt(low * high), step=low, readout_format=readout)
-    first, last = math.log10(min(low, value / 10)), math.log10(max(high, value * 10))
+    exponent = math.log10(value)
+    below, above = (max(1, round(span)) for span in (exponent - math.log10(low), math.log10(high) - exponent))
     return widgets.FloatLogSlider(
-        value, min=math.floor(first), max=math.ceil(last), step=0.05, readout_format=readout
+        value, min=exponent - below, max=exponent + above, step=1 / _STEPS_PER_DECADE, readout_format=readout
     )
+
+
+def _slider_from_zero(value: float, high: float, step: float) -> widgets.FloatSlider:
+    step = value / math.ceil(value / step) if value else step
+    return widgets.FloatSlider(value, min=0, max=max(high, 2 * value), step=step)
+
+
+def read_position(controls: dict[str, Any], opening: dict[str, Any]) -> dict[str, Any]:
+    """Return the controls' values, less the rounding that a browser gives their `opening` values."""
+    position = {name: control.value for name, control in controls.items()}
+    for name, value in position.items():
+        if isinstance(value, float) and math.isclose(value, opening[name], rel_tol=1e-6):
+            position[name] = opening[name]
+    return position
 
 
 def make_controls(scan: Scan, opening: Settings, row: int) -> dict[str, Any]:
@@ -42,7 +57,7 @@ def make_controls(scan: Scan, opening: Settings, row: int) -> dict[str, Any]:
         "lam": _log_slider(opening["lam"], 0.01, 100, ".3g"),
         "tol": _log_slider(opening["tol"], 1e-7, 0.1, ".1e"),
         "edge": _log_slider(opening["edge"], 0.001, 1, ".3g"),
-        "blur": widgets.FloatSlider(opening["blur"], min=0, max=max(2, 2 * opening["blur"]), step=0.05),
+        "blur": _slider_from_zero(opening["blur"], 2, 0.05),
         "l0": _log_slider(opening["l0"], 0.001, 100, ".3g"),
         "center": widgets.FloatSlider(center, min=center - reach, max=center + reach, step=0.1),
         "row": widgets.IntSlider(row, min=0, max=scan.rows - 1),

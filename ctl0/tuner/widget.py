@@ -10,7 +10,7 @@ import ipywidgets as widgets
 from .._checks import Array
 from ..settings import uses
 from ..slices import Iterate, Reconstruction
-from .controls import make_controls
+from .controls import make_controls, read_position
 from .display import Display
 from .session import SLIDERS, Session
 from .worker import Worker
@@ -45,8 +45,10 @@ class Tuner(widgets.VBox):
         self._worker = Worker()
         self._outcome: tuple[Reconstruction, str] | Exception
         self._answered: dict[str, Any] | None = None
+        self._is_closed = False
         self._display = Display(reference is not None)
         self.controls = make_controls(session.scan, session.opening, row)
+        self._opening = {name: control.value for name, control in self.controls.items()}
         panel = widgets.Box(list(self.controls.values()), layout={"flex_flow": "row wrap"})
         super().__init__([panel, self._display], layout={"max_width": "960px"})
         for control in self.controls.values():
@@ -65,6 +67,7 @@ class Tuner(widgets.VBox):
 
     def close(self) -> None:
         """Stop solving, and remove the tuner from the notebook."""
+        self._is_closed = True
         self._worker.submit(lambda overtaken: None)
         super().close()
 
@@ -73,17 +76,16 @@ class Tuner(widgets.VBox):
 
     def _finished(self) -> tuple[Reconstruction, str]:
         self._worker.wait()
-        if self._answered != self._position():
-            raise RuntimeError("the tuner was closed before it had a result for these settings")
+        while self._answered is not self._asked:  # a browser's move can come on another thread
+            if self._is_closed:
+                raise RuntimeError("the tuner was closed before it had a result for these settings")
+            self._worker.wait()
         if isinstance(self._outcome, Exception):
             raise self._outcome
         return self._outcome
 
-    def _position(self) -> dict[str, Any]:
-        return {name: control.value for name, control in self.controls.items()}
-
     def _on_move(self, change: object = None) -> None:
-        position = self._position()
+        self._asked = position = read_position(self.controls, self._opening)
         self._worker.submit(partial(self._solve_or_explain, position))
         shown = {name: uses(position["method"], name) for name in SLIDERS} | {"row": self._session.scan.rows > 1}
         for name, is_shown in shown.items():
