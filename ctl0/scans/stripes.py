@@ -54,6 +54,12 @@ def _median(profile: Array, size: int) -> Array:
     return ndimage.median_filter(profile, size, mode="mirror")
 
 
+def _over_views(values: Array) -> Array:
+    """Return the median of each column. NumPy sorts several times faster than it selects."""
+    ordered = np.sort(values, axis=0)
+    return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+
+
 def _sticking_out(profile: Array, size: int) -> Array:
     """Return what a median filter takes from `profile`, which is nothing where it only rises or falls."""
     return profile - ndimage.median_filter(profile, size, mode="nearest")
@@ -80,13 +86,15 @@ def _at_mirror(values: Array, center: float | None) -> Array:
 def _offsets(sinogram: Array, center: float | None, floor: float) -> Array:
     """Find the gain errors: what each quarter of the scan shows alike."""
     steps = np.diff(sinogram, axis=1)
-    block_steps = np.array([np.median(block, axis=0) for block in np.array_split(steps, _BLOCKS)])
+    block_steps = np.array([_over_views(block) for block in np.array_split(steps, _BLOCKS)])
     # Weak stripes cannot be told one by one, but many of them make the quarters agree on a zigzag.
-    zigzag = np.diff(block_steps, 2, axis=1)
-    agreement = zigzag[::2].mean(axis=0) * zigzag[1::2].mean(axis=0)
-    widespread = np.sign(agreement).mean() > 5 / len(agreement) ** 0.5 and np.median(agreement) > floor**2
+    # A symmetric object makes some of them agree too, so two ways of pairing them must.
+    a, b, c, d = np.diff(block_steps, 2, axis=1)
+    agreements = np.array([(a + c) * (b + d), (a + d) * (b + c)]) / 4
+    agreement = float(np.median(agreements, axis=1).min())
+    widespread = np.sign(agreements).mean(axis=1).min() > 4.5 / len(a) ** 0.5 and agreement > floor**2
     # A third difference has 20 times the variance, and the median of a squared normal value is 0.455.
-    spread = float(np.median(agreement) / (20 * 0.455)) ** 0.5 if widespread else 0.0
+    spread = (agreement / (20 * 0.455)) ** 0.5 if widespread else 0.0
     strong = _strong_offsets(sinogram, block_steps, center, floor + 1.5 * spread)
     if not widespread and not strong.any():
         return strong
@@ -95,10 +103,10 @@ def _offsets(sinogram: Array, center: float | None, floor: float) -> Array:
 
 def _strong_offsets(sinogram: Array, block_steps: Array, center: float | None, floor: float) -> Array:
     by_block = np.array([_spikes(block) for block in block_steps])
-    typical_steps = np.median(block_steps, axis=0)
+    typical_steps = _over_views(block_steps)
     profile, offsets = np.append(0, np.cumsum(typical_steps)), _spikes(typical_steps)
     scatter = np.abs(by_block - offsets).mean(axis=0)
-    jitter = np.median(_bend(sinogram[:64].T), axis=1) / (0.67 * len(sinogram) ** 0.5)
+    jitter = _over_views(_bend(sinogram[:64].T).T) / (0.67 * len(sinogram) ** 0.5)
     noise = np.maximum(_median(scatter, 2 * _WINDOW + 1), _median(jitter, 5))
     lowest, size = np.sort(by_block * np.sign(offsets), axis=0), np.abs(offsets)
     # An edge of the object may disturb one quarter, but then only a large spike counts.
@@ -122,7 +130,7 @@ def _likeliest_offsets(sinogram: Array, prior: Array) -> Array:
     d, least = _THIRD_DIFFERENCE, float(np.median(prior[prior > 0]))
     bands = np.array([np.correlate(prior, d * np.pad(d, (k, 0))[:4]) for k in range(4)])  # of DSDᵀ
     third = np.diff(sinogram, 3, axis=1)
-    roughness = ndimage.uniform_filter1d((third - np.median(third, axis=0)) ** 2, 7).clip(0)
+    roughness = ndimage.uniform_filter1d((third - _over_views(third)) ** 2, 7).clip(0)
     weights = 1 / (roughness + np.quantile(roughness[::4], 0.25) + 0.01 * least)
     mean = (weights * third).sum(axis=0) / weights.sum(axis=0)
     # An edge that lingers, or a cylinder's, does not average out: it shows as a value too large for a stripe.
@@ -133,18 +141,21 @@ def _likeliest_offsets(sinogram: Array, prior: Array) -> Array:
 
 def _erratic(sinogram: Array, masked: Array, center: float | None, floor: float) -> Array:
     """Find the bins that lie far outside their neighbours in most views, or often give no value."""
-    bend = np.median(_bend(sinogram), axis=0)
-    suspects = np.flatnonzero(bend > 4 * _median(bend, 2 * _WINDOW + 1) + 4 * floor)
-    around = np.pad(sinogram, ((0, 0), (3, 3)), "edge")[:, suspects[:, None] + np.arange(7)]
-    outside = np.zeros(len(bend))
-    outside[suspects] = np.median(np.abs(sinogram[:, suspects] - np.median(around, axis=2)), axis=0)
-    mirrored = _at_mirror(bend, center)
-    left, right = (np.median(np.abs(sinogram - np.roll(sinogram, k, axis=1))[::4], axis=0) for k in (2, -2))
-    alone = np.where(
-        np.isnan(mirrored), np.minimum(left, right) > 0.7 * np.maximum(left, right), mirrored < 0.2 * bend
-    )
     lost = masked.mean(axis=0)
-    return ((outside > 0.7 * bend) & (outside > 0) & alone) | (lost > 0.1 + 5 * _median(lost, 5))
+    erratic = lost > 0.1 + 5 * _median(lost, 5)
+    bend = _over_views(_bend(sinogram))
+    suspects = np.flatnonzero(bend > 4 * _median(bend, 2 * _WINDOW + 1) + 4 * floor)
+    if len(suspects):
+        own = sinogram[:, suspects]
+        around = sinogram[:, (suspects[:, None] + np.arange(-3, 4)).clip(0, len(bend) - 1)]
+        outside = _over_views(np.abs(own - np.median(around, axis=2))) > 0.7 * bend[suspects]
+        # Without a mirror image to ask: a bad pixel falls off alike to both sides, a pipe's wall does not.
+        low, high = np.sort([_over_views(np.abs(own - around[..., k])) for k in (1, 5)], axis=0)
+        mirrored = _at_mirror(bend, center)[suspects]
+        erratic[suspects] |= outside & np.where(
+            np.isnan(mirrored), low > 0.7 * high, mirrored < 0.2 * bend[suspects]
+        )
+    return erratic
 
 
 def _stuck(sinogram: Array, floor: float) -> Array:

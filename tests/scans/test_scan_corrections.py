@@ -67,6 +67,15 @@ def test_clean_truncated_and_centred_objects_are_left_alone(load_array, name, ra
     assert np.array_equal(load_array(sinogram).sinogram, sinogram)
 
 
+@pytest.mark.parametrize("views", [16, 45, 180])
+def test_the_pixels_of_a_simulated_scan_are_not_stripes(load_array, views):
+    geometry = ctl0.ParallelBeam(angles_deg=np.arange(views) * 180 / views, bins=128)
+    sinogram = ctl0.Projector(geometry).forward(ctl0.shepp_logan(128))
+    scan = load_array(sinogram, center=None)
+    assert np.array_equal(scan.sinogram, sinogram)
+    assert scan.geometry.center == geometry.center
+
+
 def test_counts_without_air_or_flats_give_warnings(load_array):
     with pytest.warns(ctl0.DataWarning, match="no air shows.*(--flats|--kind)"):
         load_array(measured(project(GEOMETRY, 90, "cylinder")))
