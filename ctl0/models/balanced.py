@@ -16,9 +16,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from .. import _checks
 from .._checks import Array
 from .._kernels import vectors
+from ..operators.base import Operator
 from ..operators.frames import Frame
 from ..operators.norm import norm_squared_bound
-from ..operators.projector import Projector
 from ..optimize.driver import State
 from ..optimize.methods import SOLVERS
 from ..optimize.penalties import Block, GroupL0
@@ -40,7 +40,7 @@ class Balanced(Smooth):
 
     def __init__(
         self,
-        projector: Projector,
+        projector: Operator,
         frame: Frame,
         sinogram: Array,
         *,
@@ -104,7 +104,7 @@ class Balanced(Smooth):
 
 def balanced_states(
     method: str,
-    projector: Projector,
+    projector: Operator,
     frame: Frame,
     sinogram: ArrayLike,
     start_image: ArrayLike,
