@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .models import levels
-from .models.stages import problem_for
+from .models.problem import slice_problem
 from .scans.scan import Scan
 from .settings import L0_SOLVERS, Settings, check_settings, in_order, uses
 
@@ -19,7 +19,7 @@ _OF_METHOD: dict[str, Settings] = {
     "fbp": {"filter": "ram-lak"},
     "sirt": {"tol": 1e-5, "ray_model": "joseph"},
     "tv": {"tol": 1e-3, "max_iterations": 500},
-    "steered": {"tol": 1e-3, "max_iterations": 500, "edge": 0.02},
+    "steered": {"tol": 1e-3, "max_iterations": 500, "edge": 0.03},
     **dict.fromkeys(
         L0_SOLVERS,
         {"model": "grouped", "start": "convex", "frame": "haar", "levels": 1, "l0": 1.0}
@@ -28,7 +28,7 @@ _OF_METHOD: dict[str, Settings] = {
 }
 _PAPER: Settings = {"lam": 1.0, "start": "fbp", "frame": "linear", "levels": 4, "ray_model": "siddon"}
 _PAPER |= {"supersample": 1, "nonnegative": False, "support": False, "tol": 1e-5}
-_SEARCHED = ("lam", "blur", "supersample", "ray_model", "max_iterations")
+_SEARCHED = ("lam", "window", "blur", "supersample", "ray_model", "max_iterations")
 
 
 def choose_settings(scan: Scan, *, progress: bool = False, **options: Any) -> Settings:
@@ -59,8 +59,7 @@ def _search(rows: list[Scan], settings: Settings, progress: bool) -> Settings:
 
     from .models.search import search_convex, search_sirt
 
-    plain = {"ray_model": "joseph"} | settings
-    problems = [problem_for(row.sinogram, row.geometry, row.ray_weights, plain) for row in rows]
+    problems = [slice_problem(row.sinogram, row.geometry, row.ray_weights, settings) for row in rows]
     with tqdm(desc="choosing weights", leave=False, disable=not progress) as bar:
         if settings["method"] == "sirt":
             return search_sirt(problems, bar.update)

@@ -41,6 +41,7 @@ def reconstruct(
     nonnegative: bool | None = None,
     support: bool | None = None,
     edge: float | None = None,
+    window: float | None = None,
     blur: float | None = None,
     l0: float | None = None,
     model: str | None = None,

@@ -14,6 +14,8 @@ DEFAULT_METHOD = "steered"
 L0_SOLVERS = ("vmepiht", "piht", "ifb", "mapg", "nmapg", "niapg", "npiht", "vmfb")
 METHODS = (DEFAULT_METHOD, *L0_SOLVERS, "tv", "sirt", "fbp")
 
+FRAMELETS = ("haar", "linear", "cubic")
+
 _ITERATIVE = ("tol", "max_iterations", "nonnegative", "support", "ray_model", "scale")
 _REGULARISED = (*_ITERATIVE, "lam", "noise", "supersample")
 _L0 = (*_REGULARISED, "model", "start", "l0", "frame", "levels")
@@ -21,7 +23,7 @@ _USED_BY = {
     "fbp": ("filter",),
     "sirt": _ITERATIVE,
     "tv": _REGULARISED,
-    "steered": (*_REGULARISED, "edge", "blur"),
+    "steered": (*_REGULARISED, "edge", "window", "blur"),
     **dict.fromkeys(L0_SOLVERS, _L0),
 }
 
@@ -29,8 +31,15 @@ _nonnegative = partial(_checks.number, at_least=0)
 _positive = partial(_checks.number, above=0)
 
 
+def _width(name: str, value: object) -> float:
+    width = _checks.number(name, value, at_least=0)
+    if width > 20:
+        raise ValueError(f"{name} is a width in pixels and must be at most 20, got {width:g}")
+    return width
+
+
 def _frame(name: str, value: object) -> str:
-    if value not in ("haar", "linear", "cubic"):
+    if value not in FRAMELETS:
         import pywt
 
         if not isinstance(value, str) or value not in pywt.wavelist(kind="discrete"):
@@ -44,7 +53,8 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "tol": _nonnegative,
     "max_iterations": _checks.integer,
     "edge": _positive,
-    "blur": _nonnegative,
+    "window": _width,
+    "blur": _width,
     "l0": _nonnegative,
     "model": partial(_checks.choice, allowed=("grouped", "paper")),
     "start": partial(_checks.choice, allowed=("convex", "fbp")),

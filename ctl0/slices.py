@@ -10,7 +10,8 @@ import numpy as np
 from . import _checks
 from ._checks import Array
 from .geometry import FanBeam, Geometry
-from .models.stages import Stage, problem_for, stages
+from .models.problem import slice_problem
+from .models.stages import Stage, stages
 from .operators.fbp import fbp
 from .optimize.driver import Run, State, StopReason
 from .scans.scan import Scan
@@ -130,7 +131,7 @@ class SliceRun:
     def _next_stage(self) -> tuple[Stage, Run]:
         started, scan = time.perf_counter(), self._scan
         if self._stages is None:
-            problem = problem_for(scan.sinogram, scan.geometry, scan.ray_weights, self._settings)
+            problem = slice_problem(scan.sinogram, scan.geometry, scan.ray_weights, self._settings)
             if problem.margin:
                 self._notes += (
                     f"the object reaches past the image: solved on {problem.margin} more pixels a side",

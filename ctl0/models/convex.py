@@ -25,8 +25,8 @@ _LARGEST_GAIN = 1.15
 _STEERING_ITERATIONS = 100
 # The ramp levels off at this many times the gain that would invert a single view.
 _CAP = 3.0
-# Steering starts from total variation, with this share of the weight since M ≤ I.
-_START_SHARE = 0.45
+# Steering lowers the penalty on edges (M ≤ I), so the same lam stands for this many times the weight.
+_STEERED_GAIN = 1.9
 START_ITERATIONS = 6
 
 
@@ -59,11 +59,14 @@ def _dot(a: Array, b: Array) -> float:
 class ConvexSolver:
     """Its variables outlive a run, so the next stage or the next weight starts warm."""
 
-    def __init__(self, problem: SliceProblem) -> None:
-        self.problem = problem
+    def __init__(self, problem: SliceProblem, edge: float | None = None, window: float = 0.0) -> None:
+        """R is total variation, or with `edge` its steered form. Both arguments count the problem's own pixels."""
+        self.problem, self._edge = problem, edge
         self._ramp = _Ramp(problem)
         dtype = problem.sinogram.dtype
-        self._penalty = Variation(problem.refine(problem.support), problem.nonnegative, problem.supersample, dtype)
+        self._penalty = Variation(
+            problem.refine(problem.support), problem.nonnegative, window * problem.supersample, dtype
+        )
         start = problem.filtered_back_projection("hann") * problem.support
         self.image = problem.refine(np.maximum(start, 0) if problem.nonnegative else start)
         self._split, self._multiplier = problem.sinogram.copy(), np.zeros_like(problem.sinogram)
@@ -73,17 +76,16 @@ class ConvexSolver:
         self._filtered_move = np.zeros_like(self._split)  # FA(u − previous u)
         self._damping = 1.0
 
-    def start(self, weight: float, edge: float | None) -> Iterator[State]:
+    def start(self, lam: float) -> Iterator[State]:
         """The iterations of total variation that come before `states`, so that there are edges to steer by."""
-        return itertools.islice(
-            self.states(weight if edge is None else _START_SHARE * weight, None), START_ITERATIONS
-        )
+        for _ in range(START_ITERATIONS):
+            yield self._iterate(self.problem.weight(lam))
 
-    def states(self, weight: float, edge: float | None) -> Iterator[State]:
-        """Iterate on total variation, or with `edge` on its steered form."""
+    def states(self, lam: float) -> Iterator[State]:
+        weight = self.problem.weight(lam) * (1 if self._edge is None else _STEERED_GAIN)
         for iteration in itertools.count():
-            if edge is not None and iteration < _STEERING_ITERATIONS and iteration % 2 == 0:
-                self._penalty.steer(self.image, edge)
+            if self._edge is not None and iteration < _STEERING_ITERATIONS and iteration % 2 == 0:
+                self._penalty.steer(self.image, self._edge / self.problem.supersample)
             yield self._iterate(weight)
 
     def _iterate(self, weight: float) -> State:

@@ -1,9 +1,10 @@
 """One slice, restated for the solvers: lengths in pixels, values in units of the object's level."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -11,7 +12,12 @@ from .._checks import Array
 from ..geometry import FanBeam, Geometry
 from ..operators.fbp import fbp
 from ..operators.projector import Projector
+from ..operators.supersampled import Supersampled
+from ..settings import Settings
 from . import field
+
+# The weight of total variation at lam = 1, as a multiple of noise·√(rays through a pixel).
+_UNIT_WEIGHT = 0.85
 
 
 @dataclass(frozen=True)
@@ -31,33 +37,20 @@ class SliceProblem:
     supersample: int
     margin: int
     scale: float
-    sinogram_unit: float
+    noise: float
 
     @cached_property
-    def projector(self) -> Projector:
-        geometry, fine = self.geometry, self.supersample
-        y, x = geometry.image_center
-        finer = geometry.replace(
-            bins=geometry.bins * fine,
-            center=(geometry.center + 0.5) * fine - 0.5,
-            bin_size=geometry.bin_size / fine,
-            image_size=geometry.image_size * fine,
-            image_center=((y + 0.5) * fine - 0.5, (x + 0.5) * fine - 0.5),
-            pixel_size=geometry.pixel_size / fine,
-        )
-        return Projector(finer, self.ray_model)
+    def projector(self) -> Projector | Supersampled:
+        if self.supersample == 1:
+            return Projector(self.geometry, self.ray_model)
+        return Supersampled(self.geometry, self.ray_model, self.supersample)
 
     def forward(self, image: Array) -> Array:
-        rays = self.projector._apply(image, np.empty(self.projector.output_shape, image.dtype))
-        fine = self.supersample
-        return rays if fine == 1 else sum(rays[:, ray::fine] for ray in range(fine)) / fine
+        return self.projector._apply(image, np.empty_like(self.sinogram))
 
     def adjoint(self, sinogram: Array, out: Array) -> Array:
         """The adjoint for images whose inner product counts area, so that steps carry from grid to grid."""
-        fine = self.supersample
-        return self.projector._apply_adjoint(
-            sinogram if fine == 1 else (sinogram * fine).repeat(fine, axis=1), out
-        )
+        return self.projector._apply_adjoint(sinogram * self.supersample**2, out)
 
     def misfit(self, projected: Array) -> float:
         squares = np.square(projected - self.sinogram)
@@ -69,14 +62,16 @@ class SliceProblem:
     def refine(self, image: Array) -> Array:
         return image.repeat(self.supersample, axis=0).repeat(self.supersample, axis=1)
 
-    def coarsen(self, image: Array) -> Array:
-        fine = self.supersample
-        return sum(image[y::fine, x::fine] for y in range(fine) for x in range(fine)) / fine**2
+    def weight(self, lam: float) -> float:
+        """The weight on total variation that `lam` stands for."""
+        return lam * _UNIT_WEIGHT * self.noise * math.sqrt(self.geometry.views / self.geometry.bin_size_at_axis)
 
-    def to_user(self, image: Array) -> Array:
-        """Crop an image on the grid of `geometry`, and give it its unit back."""
-        inside = slice(self.margin, len(image) - self.margin)
-        return image[inside, inside] * self.scale
+    def to_user(self, image: Array, blur: float = 0.0) -> Array:
+        """Bin an iterate to the user's pixels, blur it, crop it, and give it its unit back."""
+        fine = self.supersample
+        binned = sum((image[y::fine, x::fine] for y in range(fine) for x in range(fine)), image.dtype.type(0))
+        inside = slice(self.margin, self.geometry.image_size - self.margin)
+        return _blurred(np.asarray(binned), blur)[inside, inside] * (self.scale / fine**2)
 
     def select_views(self, views: Array) -> Self:
         weights = None if self.weights is None else self.weights[views]
@@ -84,19 +79,22 @@ class SliceProblem:
         return dataclasses.replace(self, sinogram=self.sinogram[views], geometry=geometry, weights=weights)
 
 
+def _blurred(image: Array, width: float) -> Array:
+    """Three-point passes with a variance of `width`², which a sampled Gaussian misses when it is narrow."""
+    from scipy.ndimage import convolve1d
+
+    passes = math.ceil(2 * width**2)
+    for axis in (0, 1) * passes:
+        side = width**2 / passes / 2
+        image = convolve1d(image, [side, 1 - 2 * side, side], axis, mode="nearest")
+    return image
+
+
 def slice_problem(
-    sinogram: Array,
-    geometry: Geometry,
-    ray_weights: Array | None,
-    *,
-    scale: float,
-    nonnegative: bool,
-    support: bool,
-    ray_model: str,
-    supersample: int,
-    dtype: np.dtype[Any],
+    sinogram: Array, geometry: Geometry, ray_weights: Array | None, settings: Settings
 ) -> SliceProblem:
-    """With `support`, the data say where the object can be; without, that is the user's grid."""
+    """With the setting `support` the data say where the object can be; without, that is the user's grid."""
+    scale, dtype = settings["scale"], settings["dtype"]
     # Sorted views make the image the same, bit for bit, for any order that they came in.
     order = np.lexsort((sinogram.sum(axis=1, dtype=np.float64), geometry.angles_rad % (2 * np.pi)))
     pixel = geometry.pixel_size
@@ -108,11 +106,20 @@ def slice_problem(
         weights = ray_weights[order].astype(np.float64)
         weights = (weights / (weights[weights > 0].mean() if weights.any() else 1)).astype(dtype)
     margin, allowed = 0, np.ones(geometry.image_shape, bool)
-    if support:
+    if settings["support"]:
         crossing = field.object_rays(sinogram)
         margin = field.margin(crossing, geometry)
         geometry = geometry.replace(image_size=geometry.image_size + 2 * margin)
         allowed = field.support(crossing, geometry)
     return SliceProblem(
-        sinogram, geometry, weights, allowed, nonnegative, ray_model, supersample, margin, scale, scale * pixel
+        sinogram,
+        geometry,
+        weights,
+        allowed,
+        nonnegative=settings["nonnegative"],
+        ray_model=settings.get("ray_model", "joseph"),
+        supersample=settings.get("supersample", 1),
+        margin=margin,
+        scale=scale,
+        noise=settings.get("noise", 0.0) / (scale * pixel),
     )

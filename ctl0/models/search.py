@@ -11,11 +11,11 @@ import numpy as np
 from .._checks import Array
 from .._kernels.threads import in_parallel, limit_threads, thread_count
 from ..optimize.driver import State
+from ..settings import Settings
 from .convex import ConvexSolver
 from .holdout import EVERY, Fold
 from .problem import SliceProblem
 from .sirt import sirt
-from .stages import Settings, unit_weight
 
 _PHASES = (3, 0, 5, 1)
 _WANTED_VIEWS = 12  # more folds are taken until so many views are held out,
@@ -25,15 +25,14 @@ _STEP = 2.0
 _MOST_STEPS = 6
 # Held-out error is flat near its least value and noisy, so lam is drawn towards 1 by this times (ln lam)².
 _PRIOR = 0.03
-# A grid twice as fine costs four times as much. Small images get it unless it predicts clearly worse, middling
-# ones if it predicts clearly better, which takes data with little noise.
-_SMALL, _MIDDLING = 200, 640
-_CLEARLY = 0.1
+_SMALL, _MIDDLING = 200, 1024
 _LITTLE_NOISE = 0.8  # in pixels' worth of the object
 # Held-out views cannot see all the noise that a blur removes, so they ask for this much too little variance.
 _BLUR_BIAS = 0.02
 _MOST_BLUR = 0.45
 _SIRT_ITERATIONS = 2000
+_WINDOW = 1.1
+_JUDGED = ("supersample", "ray_model", "window")
 
 Tick = Callable[[], object]
 
@@ -50,20 +49,19 @@ def _folds(problems: list[SliceProblem], **changes: Any) -> list[Fold]:
 class _Path:
     """One discretisation, solved on every fold for one lam after another, each warm from the last."""
 
-    def __init__(self, problems: list[SliceProblem], settings: Settings, grid: Settings, tick: Tick) -> None:
-        self.grid, self._settings, self._tick = grid, settings, tick
-        self._folds = _folds(problems, **grid)
+    def __init__(self, problems: list[SliceProblem], settings: Settings, tick: Tick) -> None:
+        self.settings, self._tick = settings, tick
+        self._folds = _folds(problems, supersample=settings["supersample"], ray_model=settings["ray_model"])
         self._solvers: dict[int, ConvexSolver] = {}
         self.errors: dict[int, Array] = {}  # by the power of _STEP that lam is
 
     def _states(self, index: int, lam: float) -> Iterator[State]:
-        training, edge = self._folds[index].training, self._settings.get("edge")
-        weight = lam * unit_weight(training, self._settings, steered=edge is not None)
+        training, edge = self._folds[index].training, self.settings.get("edge")
         count = _ITERATIONS * training.supersample
         if index not in self._solvers:
-            self._solvers[index] = ConvexSolver(training)
-            yield from self._solvers[index].start(weight, edge)
-        yield from itertools.islice(self._solvers[index].states(weight, edge), count)
+            self._solvers[index] = ConvexSolver(training, edge, self.settings["window"])
+            yield from self._solvers[index].start(lam)
+        yield from itertools.islice(self._solvers[index].states(lam), count)
 
     def visit(self, power: int) -> None:
         count = len(self._folds)
@@ -97,33 +95,42 @@ class _Path:
         return min(math.sqrt(max(_BLUR_BIAS - linear / quadratic, 0)), _MOST_BLUR)
 
 
-def _grids(problem: SliceProblem, settings: Settings) -> list[Settings]:
-    """Data from a real object fit a finer grid best; simulated data fit the matrix that made them."""
-    size, is_clean = problem.geometry.image_size, settings["noise"] < _LITTLE_NOISE * problem.sinogram_unit
-    grids = [(1, "joseph")]
+def _candidates(problem: SliceProblem, settings: Settings) -> dict[tuple[Any, ...], float]:
+    """Return (supersample, ray_model, window), each with a handicap on the logarithm of its error.
+
+    Data from a real object fit a finer grid best. It costs four times as much, so small images get it
+    unless it predicts clearly worse, and middling ones if it predicts clearly better, which takes clean
+    data. Data simulated from pixels fit the matrix that made them, and their jagged edges no window.
+    """
+    size, is_clean = problem.geometry.image_size, problem.noise < _LITTLE_NOISE
+    handicaps = {(1, "joseph", _WINDOW): 0.0}
+    if size <= _MIDDLING:
+        handicaps[1, "joseph", 0.0] = 0.08
     if size <= _SMALL or (size <= _MIDDLING and is_clean):
-        grids += [(1, "siddon"), (2, "joseph")]
-    allowed = ((settings.get("supersample", fine), settings.get("ray_model", model)) for fine, model in grids)
-    return [{"supersample": fine, "ray_model": model} for fine, model in dict.fromkeys(allowed)]
+        handicaps |= {(1, "siddon", _WINDOW): 0.03, (1, "siddon", 0.0): 0.08}
+        handicaps[2, "joseph", _WINDOW] = -0.07 if size <= _SMALL else 0.05
+    given = settings if "edge" in settings else settings | {"window": 0.0}
+    candidates: dict[tuple[Any, ...], float] = {}
+    for values, handicap in handicaps.items():
+        candidates.setdefault(tuple(map(given.get, _JUDGED, values)), handicap)
+    return candidates
 
 
 def search_convex(problems: list[SliceProblem], settings: Settings, tick: Tick) -> Settings:
-    """Return supersample, ray_model, blur and lam. The first three are judged at lam = 1, whatever lam is given."""
-    grids = _grids(problems[0], settings)
+    """Return `_JUDGED`, blur and lam. All but the last are judged at lam = 1, whatever lam is given."""
+    candidates = _candidates(problems[0], settings)
     if not Fold.is_possible(problems[0]):
-        return grids[0] | {"blur": 0.0, "lam": 1.0}
-    finer_handicap = -_CLEARLY if problems[0].geometry.image_size <= _SMALL else _CLEARLY
+        return dict(zip(_JUDGED, next(iter(candidates)), strict=True)) | {"blur": 0.0, "lam": 1.0}
 
-    def paths() -> Iterator[_Path]:
-        for grid in grids:
-            path = _Path(problems, settings, grid, tick)
-            path.visit(1)
-            path.visit(0)
-            yield path
+    def judged(values: tuple[Any, ...]) -> tuple[float, _Path]:
+        path = _Path(problems, settings | dict(zip(_JUDGED, values, strict=True)), tick)
+        path.visit(1)
+        path.visit(0)
+        return path.cost(0) + candidates[values], path
 
-    path = min(paths(), key=lambda path: path.cost(0) + finer_handicap * (path.grid["supersample"] > 1))
+    path = min(map(judged, candidates), key=lambda pair: pair[0])[1]
     lam = settings["lam"] if "lam" in settings else float(f"{path.best_lam():.3g}")
-    return path.grid | {"blur": round(path.best_blur(), 2), "lam": lam}
+    return path.settings | {"blur": round(path.best_blur(), 2), "lam": lam}
 
 
 def search_sirt(problems: list[SliceProblem], tick: Tick) -> Settings:

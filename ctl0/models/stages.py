@@ -1,26 +1,31 @@
-"""What each method does with a slice: its start, and the iterations that `tol` stops."""
+"""What each iterative method does with a slice: its start, and the iterations that `tol` stops."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import Array
-from ..geometry import Geometry
+from ..operators.frames import Frame, Framelet, Wavelet
+from ..operators.norm import norm_squared_bound
 from ..optimize.driver import State
-from .problem import SliceProblem, slice_problem
+from ..settings import FRAMELETS, Settings
+from .balanced import balanced_states
+from .convex import START_ITERATIONS, ConvexSolver
+from .problem import SliceProblem
+from .sirt import sirt
 
-if TYPE_CHECKING:
-    from .convex import ConvexSolver
-
-Settings = dict[str, Any]
-
-# The penalty's weight at lam = 1, as a multiple of noise·√(rays through a pixel).
-_PLAIN_WEIGHT, _STEERED_WEIGHT = 0.85, 1.7
-# The paper's model at lam = 1: every band's threshold from FBP, and its multiple of the band's norm from a convex start.
+# The paper's model at lam = 1, in units of the object's level: every band's threshold from FBP, and from a convex
+# start that of a band whose filter has norm 1.
 _PAPER_THRESHOLD = {"fbp": 0.0025, "convex": 0.018}
-_GROUP_THRESHOLD = 0.01
+_PAPER_START_LAM = 0.5
+# The grouped model at l0 = 1. A stiffer κ and ρ keep it near the convex stage's image where l0 has nothing to add.
+_GROUP_THRESHOLD = 0.006
+_KAPPA, _RHO = 2.0, 1.0
+# The frame's details are half of those in `variation`, so 2 would repeat its penalty; l0 takes over the rest.
+_SHRINKAGE = 1.7
 
 
 class Stage(NamedTuple):
@@ -28,117 +33,78 @@ class Stage(NamedTuple):
 
     states: Iterator[State]
     to_image: Callable[[State], Array]
-    until: Settings | None = None
-
-
-def problem_for(
-    sinogram: Array, geometry: Geometry, ray_weights: Array | None, settings: Settings
-) -> SliceProblem:
-    return slice_problem(
-        sinogram,
-        geometry,
-        ray_weights,
-        scale=settings["scale"],
-        nonnegative=settings["nonnegative"],
-        support=settings["support"],
-        ray_model=settings["ray_model"],
-        supersample=settings.get("supersample", 1),
-        dtype=np.dtype(settings["dtype"]),
-    )
-
-
-def unit_weight(problem: SliceProblem, settings: Settings, *, steered: bool = False) -> float:
-    """The weight on R that lam = 1 stands for, in the problem's units."""
-    geometry = problem.geometry
-    noise = settings["noise"] / problem.sinogram_unit
-    return (
-        (_STEERED_WEIGHT if steered else _PLAIN_WEIGHT)
-        * noise
-        * math.sqrt(geometry.views / geometry.bin_size_at_axis)
-    )
-
-
-def soften(image: Array, blur: float) -> Array:
-    """Blur with a variance of `blur`² pixels², which a sampled Gaussian misses when it is narrow."""
-    from scipy.ndimage import convolve1d
-
-    passes = math.ceil(2 * blur**2)
-    for axis in (0, 1) * passes:
-        side = blur**2 / passes / 2
-        image = convolve1d(image, [side, 1 - 2 * side, side], axis, mode="nearest")
-    return image
+    until: dict[str, Any] | None = None
 
 
 def stages(problem: SliceProblem, settings: Settings) -> Iterator[Stage]:
     """Yield the method's stages. Each must have been run before the next is asked for."""
-    from .convex import START_ITERATIONS, ConvexSolver
-    from .sirt import sirt
 
     def to_image(state: State) -> Array:
-        return problem.to_user(soften(problem.coarsen(state.x), settings.get("blur", 0)))
+        return problem.to_user(state.x, settings.get("blur", 0))
 
     method = settings["method"]
     if method == "sirt":
         yield Stage(sirt(problem), to_image)
     elif method == "tv":
-        weight = settings["lam"] * unit_weight(problem, settings)
-        yield Stage(ConvexSolver(problem).states(weight, None), to_image)
+        yield Stage(ConvexSolver(problem).states(settings["lam"]), to_image)
     elif method == "steered":
-        solver, weight = ConvexSolver(problem), settings["lam"] * unit_weight(problem, settings, steered=True)
-        start = {"tol": 0, "max_iterations": START_ITERATIONS}
-        yield Stage(solver.start(weight, settings["edge"]), to_image, start)
-        yield Stage(solver.states(weight, settings["edge"]), to_image)
+        solver = ConvexSolver(problem, settings["edge"], settings["window"])
+        yield Stage(solver.start(settings["lam"]), to_image, {"tol": 0, "max_iterations": START_ITERATIONS})
+        yield Stage(solver.states(settings["lam"]), to_image)
     elif settings["start"] == "fbp":
         yield _l0_stage(problem, settings, problem.refine(problem.filtered_back_projection("hann")))
     else:
-        import dataclasses
+        yield _l0_stage(problem, settings, (yield from _convex_start(problem, settings, to_image)))
 
-        solver = ConvexSolver(
-            dataclasses.replace(problem, nonnegative=True) if settings["model"] == "paper" else problem
-        )
-        lam = 0.5 if settings["model"] == "paper" else settings["lam"]
-        states = solver.states(lam * unit_weight(problem, settings), None)
-        yield Stage(states, to_image, {"tol": 1e-3, "max_iterations": 200})
-        image = solver.image
-        del solver, states
-        yield _l0_stage(problem, settings, image)
+
+def _convex_start(
+    problem: SliceProblem, settings: Settings, to_image: Callable[[State], Array]
+) -> Generator[Stage, None, Array]:
+    lam = settings["lam"]
+    if settings["model"] == "paper":  # there lam is the l0 term's weight, and only the start is nonnegative
+        problem, lam = dataclasses.replace(problem, nonnegative=True), _PAPER_START_LAM
+    solver = ConvexSolver(problem)
+    yield Stage(solver.states(lam), to_image, {"tol": 1e-3, "max_iterations": 200})
+    return solver.image
 
 
 def _l0_stage(problem: SliceProblem, settings: Settings, start: Array) -> Stage:
-    from ..operators.frames import Framelet, Wavelet
-    from ..operators.norm import norm_squared_bound
-    from .balanced import balanced_states
-
-    fine = problem.supersample
-    if settings["frame"] in ("haar", "linear", "cubic"):
-        frame: Any = Framelet(start.shape, levels=settings["levels"], kind=settings["frame"])
+    name, levels, fine = settings["frame"], settings["levels"], problem.supersample
+    frame: Frame
+    if name in FRAMELETS:
+        frame = Framelet(start.shape, levels=levels, kind=name)
     else:
-        frame = Wavelet(start.shape, settings["frame"], levels=settings["levels"])
-    # On a finer grid each of a bin's rays is fitted to the bin's value.
-    sinogram = problem.sinogram.repeat(fine, axis=1)
-    weights = None if problem.weights is None else problem.weights.repeat(fine, axis=1)
-    norm_squared = norm_squared_bound(problem.projector, weights) or 1.0
+        frame = Wavelet(start.shape, name, levels=levels)
+    norm_squared = norm_squared_bound(problem.projector, problem.weights) or 1.0
+    model: dict[str, Any]
     if settings["model"] == "paper":
         threshold = _PAPER_THRESHOLD[settings["start"]] * math.sqrt(settings["lam"] * settings["l0"])
         model = {"band_weights": frame.band_norms, "kappa": 0.5} if settings["start"] == "convex" else {}
     else:
-        threshold = _GROUP_THRESHOLD * math.sqrt(settings["l0"])
+        threshold = _GROUP_THRESHOLD * math.sqrt(settings["l0"]) / fine
+        is_constrained = problem.nonnegative or not problem.support.all()
+        lipschitz = _KAPPA * (1 + _RHO * is_constrained) * norm_squared
+        shrinkage = _SHRINKAGE * problem.weight(settings["lam"]) / fine / lipschitz
+        coarser = np.maximum(np.arange(len(frame.band_norms)) - 1, 0) * levels // (len(frame.band_norms) - 1)
         model = {
             "grouped": True,
-            "shrinkage": 2 * settings["lam"] * unit_weight(problem, settings) / norm_squared,
+            "shrinkage": shrinkage,
+            "kappa": _KAPPA,
+            "rho": _RHO,
+            "band_weights": 0.25**coarser,
         }
     states, to_image = balanced_states(
         settings["method"],
         problem.projector,
         frame,
-        sinogram,
+        problem.sinogram,
         start,
         threshold,
-        ray_weights=weights,
+        ray_weights=problem.weights,
         nonnegative=problem.nonnegative,
         mask=None if problem.support.all() else problem.refine(problem.support),
         norm_squared=norm_squared,
-        dtype=sinogram.dtype,
+        dtype=problem.sinogram.dtype,
         **model,
     )
-    return Stage(states, lambda state: problem.to_user(problem.coarsen(to_image(state))))
+    return Stage(states, lambda state: problem.to_user(to_image(state)))

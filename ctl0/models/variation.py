@@ -18,9 +18,8 @@ from .._checks import Array
 from .._kernels import variation as kernels
 from .._kernels.threads import in_parallel
 
-# Gaussian widths in output pixels: of the blur before the gradient is taken, and of the average in J.
-_GRADIENT_BLUR = 0.6
-_TENSOR_BLUR = 1.1
+# The image is blurred by this share of the window before its gradient is taken.
+_GRADIENT_BLUR = 0.55
 _MOMENTA = (0.85,) * 5 + (0.0,)
 # J's smaller eigenvalue counts for less, since noise and curvature raise it on any edge.
 _ALONG = 0.2
@@ -28,18 +27,18 @@ _NS_PER_PIXEL = 1.0
 
 
 def _gaussian(width: float, dtype: np.dtype[Any]) -> Array:
-    taps = np.exp(-0.5 * (np.arange(math.ceil(2.5 * width) + 1) / width) ** 2)
+    taps = np.exp(-0.5 * (np.arange(math.ceil(2.5 * width) + 1) / max(width, 1e-3)) ** 2)
     return (taps / (2 * taps.sum() - taps[0])).astype(dtype)
 
 
 class Variation:
     """R on images that are zero outside `support`, with the state that warm-starts its proximal step."""
 
-    def __init__(self, support: Array, nonnegative: bool, supersample: int, dtype: np.dtype[Any]) -> None:
-        self._supersample = supersample
+    def __init__(self, support: Array, nonnegative: bool, window: float, dtype: np.dtype[Any]) -> None:
+        """`window` is the width, in pixels of this grid, of the Gaussian that averages J."""
         self._lowest = 0.0 if nonnegative else -math.inf
-        self._blurs = [_gaussian(width * supersample, dtype) for width in (_GRADIENT_BLUR, _TENSOR_BLUR)]
-        border = max(map(len, self._blurs))
+        self._blurs = [_gaussian(width, dtype) for width in (_GRADIENT_BLUR * window, window)]
+        border = len(self._blurs[1]) + 1
         self._size, self._stride = len(support), len(support) + border
         # The passes cover the image and one row of corners before it, and read a border beyond that.
         self._first = -(-(border + 1) * self._stride // kernels.BLOCK) * kernels.BLOCK
@@ -77,13 +76,13 @@ class Variation:
         return float(self._target.sum(dtype=np.float64))
 
     def steer(self, image: Array, edge: float) -> None:
-        """Take M from `image`; `edge` is a change in value per output pixel."""
+        """Take M from `image`; `edge` is a change in value from one pixel to the next."""
         self._inside(self._image)[:] = image
         self._blur(self._image, self._blurs[0], self._metric[3])
         self._run(kernels.outer_products, self._metric[3], self._metric)
         for plane in self._metric[:3]:
             self._blur(plane, self._blurs[1], plane)
-        self._run(kernels.to_metric, self._metric, edge / self._supersample, _ALONG)
+        self._run(kernels.to_metric, self._metric, edge, _ALONG)
 
     def _blur(self, source: Array, taps: Array, out: Array) -> None:
         self._run(kernels.smooth, source, taps, self._target, stride=1)
