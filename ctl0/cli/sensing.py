@@ -19,7 +19,7 @@ def sensing(
         list[int] | None, typer.Option(metavar="N", help="Number of unknowns; repeat for several. [default: 1000]")
     ] = None,
     trials: Annotated[
-        int | None, typer.Option(help="Random problems for each matrix and size. [default: 5]")
+        int | None, typer.Option(help="Random problems for each matrix and size. [default: 3]")
     ] = None,
     paper: Annotated[
         bool, typer.Option("--paper", help="The paper's run: --size 10000 --size 18000 --trials 50.")

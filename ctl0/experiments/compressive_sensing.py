@@ -93,7 +93,7 @@ def sensing(
     *,
     matrices: str | Iterable[str] = MATRICES,
     methods: str | Iterable[str] = ("nmapg", "niapg", "npiht", "vmepiht"),
-    trials: int = 5,
+    trials: int = 3,
     noise: float = 0.02,
     tol: float = 1e-5,
     seed: int = 0,
