@@ -13,6 +13,7 @@ _HINTS = {
     "lam": "The weight of the penalty: more gives a smoother picture.",
     "tol": "Stop when an iteration changes less than this.",
     "edge": "The contrast from which a step counts as an edge.",
+    "window": "The distance, in pixels, over which an edge's direction is averaged.",
     "blur": "Softening of the result, in pixels.",
     "l0": "The weight of the l0 term.",
     "center": "The detector bin of the rotation axis. A wrong one doubles edges.",
@@ -57,6 +58,7 @@ def make_controls(scan: Scan, opening: Settings, row: int) -> dict[str, Any]:
         "lam": _log_slider(opening["lam"], 0.01, 100, ".3g"),
         "tol": _log_slider(opening["tol"], 1e-7, 0.1, ".1e"),
         "edge": _log_slider(opening["edge"], 0.001, 1, ".3g"),
+        "window": _slider_from_zero(opening["window"], 4, 0.1),
         "blur": _slider_from_zero(opening["blur"], 2, 0.05),
         "l0": _log_slider(opening["l0"], 0.001, 100, ".3g"),
         "center": widgets.FloatSlider(center, min=center - reach, max=center + reach, step=0.1),
@@ -65,6 +67,6 @@ def make_controls(scan: Scan, opening: Settings, row: int) -> dict[str, Any]:
     }
     for name, control in controls.items():
         control.description, control.tooltip = "λ" if name == "lam" else name, _HINTS[name]
-        control.style.description_width = "4em"
+        control.style.description_width = "4.5em"
         control.add_class(f"ctl0-{name}")
     return controls

@@ -11,7 +11,9 @@ from ..scans.scan import Scan
 from ..settings import Settings, check_settings
 
 # The settings that have a slider, and where it stands if the opening method has no such setting.
-SLIDERS: Settings = {"lam": 1.0, "tol": 1e-3, "edge": 0.02, "blur": 0.0, "l0": 1.0}
+SLIDERS: Settings = {"lam": 1.0, "tol": 1e-3, "edge": 0.03, "window": 1.0, "blur": 0.0, "l0": 1.0}
+# These carry from one method to the next, which then needs no search of its own.
+_OF_THE_SCAN = ("scale", "noise", "ray_model", "supersample")
 
 
 @dataclass
@@ -37,8 +39,8 @@ class Session:
         automatic = choose_settings(scan, **given)
         self.opening = {name: automatic.get(name, value) for name, value in SLIDERS.items()}
         self.opening["method"] = automatic["method"]
-        levels = {name: automatic[name] for name in ("scale", "noise") if name in automatic}
-        self._shared: Settings = given | levels | self.opening
+        of_the_scan = {name: automatic[name] for name in _OF_THE_SCAN if name in automatic}
+        self._shared: Settings = given | of_the_scan | self.opening
         self._of_method = {automatic["method"]: automatic}
         self._solve: Solve | None = None
 
