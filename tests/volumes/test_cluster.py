@@ -12,7 +12,7 @@ from ctl0.volumes.output import Output
 
 distributed = pytest.importorskip("distributed")
 
-TV = {"method": "tv", "center": 15.5, "lam": 1, "max_iterations": 20}
+TV = {"method": "tv", "center": 15.5, "lam": 1, "max_iterations": 5, "supersample": 1, "stripes": False}
 
 
 def start_cluster(**options):

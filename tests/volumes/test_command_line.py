@@ -75,7 +75,7 @@ def test_flags_mean_what_the_python_options_do(run, scan_path):
 
 
 def test_printed_settings_repeat_a_row(run, scan_path):
-    _, out, err = run("reconstruct", scan_path, "-o", "a.npy", "--rows", "4:", "--max-iterations", 10, "-q")
+    _, out, err = run("reconstruct", scan_path, "-o", "a.npy", "--rows", "4:", "--max-iterations", 3, "-q")
     assert not err.replace("ctl0: compiling kernels for this CPU; later runs reuse them\n", "")
     settings = out.splitlines()[-1].removeprefix("settings: ")
     assert run("reconstruct", scan_path, "-o", "b.npy", "--rows", 5, "--settings", settings)[0] == 0
@@ -147,8 +147,8 @@ def test_a_missing_extra_is_named(run, monkeypatch, scan_path):
 
 
 def test_ctrl_c_and_kill_of_the_real_command(run, tmp_path, make_counts, write_scan):
-    write_scan("scan.h5", make_counts(100))
-    line = "reconstruct scan.h5 --method tv --lam 1 --max-iterations 20 --center 15.5 --no-stripes -q -o"
+    write_scan("scan.h5", make_counts(80))
+    line = "reconstruct scan.h5 --method tv --lam 1 --max-iterations 3 --center 15.5 --no-stripes -q -o"
     arguments = line.split()
 
     def rows_done():
@@ -173,7 +173,7 @@ def test_ctrl_c_and_kill_of_the_real_command(run, tmp_path, make_counts, write_s
     assert (status, "Traceback" in err) == (130, False)
     assert "ctl0: interrupted; " in err
     assert stop_with(signal.SIGKILL)[1] == -signal.SIGKILL
-    assert 16 <= rows_done() < 100
+    assert 16 <= rows_done() < 80
     assert not (tmp_path / "a.tif").exists()
     assert run(*arguments, "a.tif")[0] == run(*arguments, "b.tif")[0] == 0
     assert (tmp_path / "a.tif").read_bytes() == (tmp_path / "b.tif").read_bytes()

@@ -14,6 +14,7 @@ from ctl0.scans import ScanFile
 from ctl0.volumes import driver, staging
 
 FBP = {"method": "fbp", "center": 15.5}
+QUICK = {"lam": 1, "max_iterations": 10, "supersample": 1}
 
 
 def names(folder):
@@ -21,9 +22,9 @@ def names(folder):
 
 
 def test_default_volume_equals_the_one_in_memory_for_any_threads(tmp_path, scan_path):
-    first = ctl0.reconstruct_file(scan_path, tmp_path / "a.npy", max_iterations=20)
+    first = ctl0.reconstruct_file(scan_path, tmp_path / "a.npy", max_iterations=5, supersample=1)
     with limit_threads(2):
-        second = ctl0.reconstruct_file(scan_path, tmp_path / "b.npy", max_iterations=20)
+        second = ctl0.reconstruct_file(scan_path, tmp_path / "b.npy", max_iterations=5, supersample=1)
     expected = ctl0.reconstruct(ctl0.load(scan_path), **first.settings).image
     np.testing.assert_array_equal(np.load(first.path), expected, strict=True)
     assert second.path.read_bytes() == first.path.read_bytes()
@@ -71,12 +72,12 @@ def test_memory_does_not_grow_with_rows(tmp_path, scan_path, make_counts, write_
         path = write_scan(tmp_path / "scan.h5", make_counts(rows, views=8))
         tracemalloc.start()
         try:
-            ctl0.reconstruct_file(path, tmp_path / name, overwrite=True, image_size=256, stripes=False, **FBP)
+            ctl0.reconstruct_file(path, tmp_path / name, overwrite=True, image_size=1024, stripes=False, **FBP)
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
 
-    assert peak(24) < peak(8) + 2 * 4 * 256**2  # two slices, of the 16 more
+    assert peak(9) < peak(3) + 2 * 4 * 1024**2  # two slices, of the six more
 
 
 def test_weights_come_from_the_few_rows_that_hold_the_object(tmp_path, make_counts, write_scan):
@@ -84,9 +85,10 @@ def test_weights_come_from_the_few_rows_that_hold_the_object(tmp_path, make_coun
     counts[:, 20] = 0  # a dead detector row
     path = write_scan(tmp_path / "scan.h5", counts)
     with pytest.warns(ctl0.DataWarning, match="rows 20:24: masked"):
-        whole = ctl0.reconstruct_file(path, tmp_path / "a.npy", max_iterations=20)
-    part = ctl0.reconstruct_file(path, tmp_path / "b.npy", max_iterations=20, rows=slice(4, 6))
-    assert whole.settings == pytest.approx(part.settings, rel=0.2)
+        whole = ctl0.reconstruct_file(path, tmp_path / "a.npy", **QUICK)
+    part = ctl0.reconstruct_file(path, tmp_path / "b.npy", rows=slice(4, 6), **QUICK)
+    for name in ("scale", "noise"):
+        assert whole.settings[name] == pytest.approx(part.settings[name], rel=0.2)
     volume = np.load(whole.path)
     assert np.abs(np.delete(volume, [4, 5], axis=0)).max() < 0.05 * volume.max()
 

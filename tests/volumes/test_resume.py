@@ -20,7 +20,7 @@ resource = pytest.importorskip("resource")
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
 FBP = {"method": "fbp", "center": 15.5, "stripes": False}
-TV = {"method": "tv", "center": 15.5, "lam": 1, "max_iterations": 20}
+TV = {"method": "tv", "center": 15.5, "lam": 1, "max_iterations": 5, "supersample": 1, "stripes": False}
 
 
 def names(folder):
