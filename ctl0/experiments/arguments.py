@@ -25,7 +25,9 @@ def named(name: str, given: Any, default_name: Callable[[Any], str]) -> dict[str
     for label, value in pairs:
         line = "".join(letter if letter.isprintable() else " " for letter in str(label)).strip()
         if not line or line in result:
-            raise ValueError(f"{name} needs a name of its own for each entry, and {line!r} is blank or repeated")
+            raise ValueError(
+                f"the name {line!r} in {name} is blank or repeated; pass a dict that names each entry"
+            )
         result[line] = value
     return result
 

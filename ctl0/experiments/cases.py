@@ -65,7 +65,8 @@ def truth_of(name: str, source: Source, size: int, data: str) -> Array:
         truth = _checks.real_array(f"image {name!r}", source, dtype=np.float64).copy()
     if truth.ndim != 2 or truth.shape[0] != truth.shape[1] or len(truth) < SMALLEST_SIZE:
         raise ValueError(
-            f"image {name!r} must be grey, square and {SMALLEST_SIZE} or more pixels wide, got {truth.shape}"
+            f"image {name!r} must be grey, square and {SMALLEST_SIZE} or more pixels wide, got {truth.shape}; "
+            "crop or pad it"
         )
     if np.ptp(truth) == 0:
         raise ValueError(f"image {name!r} is constant; PSNR needs a truth with some range")

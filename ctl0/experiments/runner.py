@@ -13,6 +13,7 @@ from tqdm import tqdm
 from .. import _checks
 from ..geometry import MAX_VIEWS
 from ..settings import Settings, check_settings
+from ..slices import memory_needed
 from . import cases
 from .arguments import named, one_or_more
 from .cases import Case
@@ -22,7 +23,7 @@ from .methods import Method, Trial, default_label, make_method
 PAPER_METHODS = ("nmapg", "niapg", "npiht", "vmepiht", "fbp")
 
 # The search for the best λ looks this many factors of two to either side of the default.
-_OCTAVES = 12
+_OCTAVES = 24
 
 
 def compare(
@@ -98,6 +99,10 @@ def compare(
     draws = one_or_more("seeds", seeds, partial(_checks.integer, at_least=0))
     size = _checks.integer("size", size, at_least=cases.SMALLEST_SIZE)
     truths = {name: cases.truth_of(name, source, size, data) for name, source in sources.items()}
+
+    largest = cases.even_views(max(view_counts), max(map(len, truths.values())))
+    needed = max(memory_needed(largest, method.settings or {"method": "fbp"}) for method in contenders)
+    _checks.require_memory("this comparison", needed, "use a smaller image or fewer views")
 
     for method in contenders:
         method.warm_up()

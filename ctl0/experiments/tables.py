@@ -14,6 +14,13 @@ CASE = ["phantom", "views", "noise"]
 
 _HEADINGS = {"lam": "λ", "psnr": "PSNR", "ssim": "SSIM"}
 _DECIMALS = {"seconds": 3, "iterations": 0, "psnr": 2, "ssim": 4}
+_IN_CAPTION = {
+    "phantom": "Phantom {}",
+    "views": "{} views",
+    "noise": "{} noise",
+    "tol": "tol = {}",
+    "lam": "λ = {}",
+}
 _COSTS = ("seconds", "iterations")
 _NOTHING = "–"
 _BUDGET_MARK = "†"
@@ -47,7 +54,7 @@ class _Table:
     def long(self, description: str) -> Grid:
         """One row for each method and setting."""
         summary = self._summary
-        keys = [*self._cases, "method", *(name for name in ("tol", "lam") if self._tells_apart(name))]
+        keys = [*self._cases, "method", *(name for name in ("tol", "lam") if summary[name].nunique() > 1)]
         rows = [
             [self._key(name, row[name]) for name in keys]
             + [self._score(name, index, self._rivals(row)) for name in _DECIMALS]
@@ -76,9 +83,6 @@ class _Table:
                 rows[-1] += [cells.get(method, self._markup.escape(_NOTHING)) for method in methods]
         header = [_HEADINGS.get(name, name) for name in keys] + methods
         return self._grid(header, rows, keys, f"{description} Each cell is seconds/iterations/PSNR.")
-
-    def _tells_apart(self, name: str) -> bool:
-        return bool(self._summary[name].nunique() > 1)
 
     def _matching(self, setting: dict[str, Any]) -> pd.DataFrame:
         """The rows at this setting. A method that was run at one tol or one λ matches them all."""
@@ -109,12 +113,12 @@ class _Table:
 
     def _grid(self, header: list[str], rows: list[list[str]], keys: list[str], description: str) -> Grid:
         summary = self._summary
-        shared = [
-            f"{_HEADINGS.get(name, name)} {_plain(name, summary[name].dropna().iloc[0])}"
-            for name in (*CASE, "tol", "lam")
+        shared = ", ".join(
+            wording.format(_plain(name, summary[name].dropna().iloc[0]))
+            for name, wording in _IN_CAPTION.items()
             if summary[name].nunique() == 1
-        ]
-        sentences = [f"All with {', '.join(shared)}." if shared else "", description, "PSNR is in dB."]
+        )
+        sentences = [shared and f"{shared}.", description, "PSNR is in dB."]
         if summary["hit_budget"].any():
             sentences.append(f"{_BUDGET_MARK} Stopped by the iteration budget.")
         if self._markup.bold:
