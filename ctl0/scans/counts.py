@@ -9,6 +9,7 @@ from .._checks import Array
 from .air import Edge, air_level, beam_drift, find_edges, row_air_level
 from .gaps import fill_gaps
 from .options import option
+from .symptoms import noise_level
 
 
 def flat_field(views: Array, flats: Array, darks: Array, binning: int) -> tuple[Array, Array]:
@@ -110,8 +111,19 @@ class Calibration:
             return sinogram, np.zeros(sinogram.shape)
         air = row_air_level(sinogram) if self.air_by_row else None
         sinogram -= self.air if air is None else air
+        masked |= (hits := _hits(sinogram))
+        fill_gaps(sinogram[:, None], hits[:, None], angles_rad)
         # The variance of −log N is 1/N.
         return sinogram, np.where(masked, 0, values * beam * (np.exp(self.air) / self.typical_beam))
+
+
+def _hits(sinogram: Array) -> Array:
+    """Find lone values far brighter than air: direct hits on the sensor, whose weight would be the largest."""
+    hits = sinogram < -np.log(2)
+    if hits.any():
+        beside = np.pad(sinogram, ((0, 0), (2, 2)), "reflect")
+        hits &= sinogram < np.minimum(beside[:, :-4], beside[:, 4:]) - 0.5 - 6 * noise_level(sinogram)
+    return hits
 
 
 def calibrate(

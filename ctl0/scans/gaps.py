@@ -13,7 +13,7 @@ def fill_gaps(stack: Array, masked: Array, angles_rad: Array) -> None:
     order = np.argsort(angles_rad, kind="stable")
     for row in np.flatnonzero(masked.any(axis=(0, 2))):
         sinogram, gaps = stack[:, row], masked[:, row]
-        lost: Array = gaps.all(axis=1)
+        lost = np.asarray(gaps.all(axis=1))
         broken = gaps.any(axis=1)
         sinogram[broken] = bridge(sinogram[broken], gaps[broken])
         if lost.any():

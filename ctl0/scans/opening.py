@@ -111,6 +111,7 @@ def _inspect(path: PathLike, given: dict[str, Any]) -> tuple[Path, Options, Sour
     source = formats.read_source(path, options)
     if 1 not in source.projections.shape[::2]:
         source.projections.require_limits()
+    source.projections.store.require_written(source.projections.name)
     angles = view_angles(source, options)
     source.projections.require_limits()
     if source.projections.shape[2] < 2 * options.binning or source.projections.shape[0] < 2:

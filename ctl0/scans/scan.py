@@ -211,6 +211,5 @@ def _weights(given: ArrayLike, sinogram: Array) -> Array:
 
 def _unshared(array: Array, given: object) -> Array:
     """Copy what the caller could still change. Read-only data, such as a mapped file, stay where they are."""
-    if array.flags.writeable and (array is given or not array.flags.owndata):
-        return array.copy()
-    return array
+    shared = not isinstance(given, list | tuple | None) and np.may_share_memory(array, np.asarray(given))
+    return array.copy() if shared and array.flags.writeable else array

@@ -123,7 +123,7 @@ class ScanFile:
         notes = list(self.notes)
         is_log = self._calibration.kind != "line-integrals"
         if unusable:
-            faults = "NaN, infinite, or at or below zero" if is_log else "NaN or infinite"
+            faults = "NaN, infinite, at or below zero, or far above air" if is_log else "NaN or infinite"
             notes.append(f"masked {unusable} of {sinogram.size} values that are {faults}")
             _checks.warn(notes[-1])
         if dead:

@@ -94,13 +94,13 @@ def test_stripes_are_removed(load_array):
 
 def test_dead_pixels_are_masked_also_when_few_views_are_kept(load_array):
     counts = measured(TRUTH).astype(float)
-    counts[:, 30], counts[:, 61] = 0, 65_535
+    counts[:, 30], counts[:, 61] = 0, 9000
     counts[:, 80] *= np.random.default_rng(2).uniform(0.3, 2, 90)
-    counts[0, 5], counts[10, 50], counts[20, 70] = np.nan, np.inf, -3
-    with pytest.warns(ctl0.DataWarning, match="masked 12 of"):
+    counts[0, 5], counts[10, 50], counts[20, 70], counts[30, 44] = np.nan, np.inf, -3, 9e4
+    with pytest.warns(ctl0.DataWarning, match="masked 13 of"):
         scan = load_array(counts, every=10)
     assert np.flatnonzero(~scan.ray_weights.any(axis=0)).tolist() == [30, 61, 80]
-    assert np.count_nonzero(scan.ray_weights == 0) == 3 * 9 + 3
+    assert np.count_nonzero(scan.ray_weights == 0) == 3 * 9 + 4
     assert np.abs(scan.sinogram - TRUTH[::10]).max() < 0.15
 
 

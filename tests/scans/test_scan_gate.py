@@ -39,6 +39,17 @@ def test_a_scan_shares_nothing_that_can_change():
     assert np.array_equal(scan.select_views([4, 1]).row(2).sinogram, STACK[[4, 1], 2])
 
 
+def test_an_array_inside_another_object_stays_writeable():
+    class Wrapper:
+        values = SINOGRAM.copy()
+
+        def __array__(self, dtype=None, copy=None):
+            return self.values
+
+    assert not np.shares_memory(ctl0.Scan(Wrapper(), GEOMETRY).sinogram, Wrapper.values)
+    assert Wrapper.values.flags.writeable
+
+
 def test_bad_values_are_masked_counted_and_interpolated():
     values = SINOGRAM.copy()
     values[3, 20:22], values[5, 0], values[9] = np.nan, -np.inf, np.inf

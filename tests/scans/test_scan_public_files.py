@@ -1,4 +1,4 @@
-"""The public scans from file to picture. The weight is given and iterations are few, to keep this quick."""
+"""The public scans from file to picture. A short run of TV stands in for the slower default method."""
 
 import h5py
 import numpy as np
@@ -11,7 +11,7 @@ from skimage.transform import iradon, warp_polar
 import ctl0
 
 pytestmark = pytest.mark.filterwarnings("error::ctl0.DataWarning")
-QUICK = {"lam": 2, "max_iterations": 12}
+QUICK = {"method": "tv", "lam": 3, "max_iterations": 12}
 
 
 def correlation(a, b):

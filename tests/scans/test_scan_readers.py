@@ -170,7 +170,7 @@ def test_mrc_with_its_angles(tmp_path, sidecar):
 def test_numpy_files(tmp_path, values):
     np.save(tmp_path / "scan.npy", values)
     np.save(tmp_path / "angles.npy", ANGLES)
-    np.savez_compressed(tmp_path / "scan.npz", sinogram=values, truth=np.eye(9), angles_rad=np.deg2rad(ANGLES))
+    np.savez_compressed(tmp_path / "scan.npz", sinogram=values, ref=np.eye(48), angles_rad=np.deg2rad(ANGLES))
     for scan in (
         ctl0.load(tmp_path / "scan.npy", angles_file=tmp_path / "angles.npy"),
         ctl0.load(tmp_path / "scan.npz"),
@@ -178,6 +178,13 @@ def test_numpy_files(tmp_path, values):
         assert_is_the_scan(scan, values)
         assert np.array_equal(scan.sinogram, values)
         assert scan.ray_weights is None
+
+
+def test_a_spare_axis_is_dropped(tmp_path):
+    for values in SINOGRAM[None], SINOGRAM[..., None], SINOGRAM[None, None]:
+        with h5py.File(tmp_path / "scan.h5", "w") as file:
+            file["anything"] = values
+        assert_is_the_scan(ctl0.load(tmp_path / "scan.h5", arc_deg=180), SINOGRAM)
 
 
 class Trap:
@@ -280,7 +287,9 @@ def test_wrong_kinds_of_file_are_refused(tmp_path):
 def test_headers_that_claim_too_much_are_refused_with_the_estimate(tmp_path):
     for name, shape in ("limits.h5", (10**6, 10**5, 10**5)), ("memory.h5", (90_000, 60_000, 16_000)):
         with h5py.File(tmp_path / name, "w") as file:
-            file.create_dataset("exchange/data", shape, "u2", chunks=(1, 1, 1000))
+            file.create_dataset("exchange/data", shape, "u2", chunks=(1, 1, 1000))[0, 0, 0] = 1
+    with h5py.File(tmp_path / "unwritten.h5", "w") as file:
+        file.create_dataset("exchange/data", (99, 99, 99), "u2")
     header = io.BytesIO()
     np.lib.format.write_array_header_1_0(header, {"descr": "<f4", "fortran_order": False, "shape": (9999,) * 3})
     (tmp_path / "a.npy").write_bytes(header.getvalue())

@@ -91,11 +91,15 @@ def _read(path: Path, format_name: str, catalog: Catalog, options: Options) -> S
     if options.dataset is not None and format_name in ("TIFF", "MRC", "NumPy", "text"):
         raise ValueError(f"{option('dataset')} picks one of several arrays, and {path} holds only one")
     match format_name:
-        case "folder" | "TIFF":
+        case "folder":
             from . import tiff
 
             wanted = [kind for kind in ("flats", "darks") if getattr(options, kind) is None]
-            return tiff.read_folder(path, options.dataset, wanted) if path.is_dir() else tiff.read_file(path)
+            return tiff.read_folder(path, options.dataset, wanted)
+        case "TIFF":
+            from . import tiff
+
+            return Source("TIFF", tiff.read_frames([path], path.name))
         case "MRC":
             from . import mrc
 
@@ -120,6 +124,8 @@ def read_source(path: Path, options: Options) -> Source:
     format_name = _format(path)
     with _catalog(path, format_name) as catalog:
         source = _read(path, format_name, catalog, options)
+        if not options.axes or "row" not in options.axes:
+            source.projections = source.projections.squeezed()
         if options.angles_file is not None:
             entry = lookup(catalog, options.angles_file)
             source.angles = (

@@ -27,10 +27,18 @@ class Hdf5Store(Store):
     name: str
     block: tuple[int, ...] | None  # what is decoded at once; None where any part can be read directly
     needs_plugins: bool
+    written: bool
 
     @property
     def chunks(self) -> tuple[int, ...]:
         return self.block or super().chunks
+
+    def require_written(self, name: str) -> None:
+        if not self.written:
+            size = math.prod(self.shape) * self.dtype.itemsize
+            raise damaged(
+                self.files[0], f"{name} claims shape {self.shape} ({size / 1e9:,.2f} GB) but holds no data"
+            )
 
     def read(self, indices: Sequence[Array], out: Array) -> None:
         if self.needs_plugins:
@@ -95,6 +103,7 @@ def _frames(top: Path, dataset: h5py.Dataset, name: str, reverse: bool) -> Frame
         parts = _parts(dataset, name, stack) or [dataset]
         files = tuple(dict.fromkeys([top, holder, *(Path(part.file.filename).absolute() for part in parts)]))
         filters, chunks = _filters(parts[0]), parts[0].chunks
+        written = bool(dataset.external) or any(part.id.get_storage_size() for part in parts)
     block = None
     if chunks and len(shape) == 3 and (filters or dataset.is_virtual or chunks[-1] < shape[-1]):
         block = tuple(map(min, shape, three_axes(chunks)))
@@ -112,7 +121,7 @@ def _frames(top: Path, dataset: h5py.Dataset, name: str, reverse: bool) -> Frame
                 raise ValueError(
                     f"{name} is compressed with HDF5 filters {filters}; pip install hdf5plugin"
                 ) from None
-    store = Hdf5Store(shape, dataset.dtype, files, name, block, needs_plugins)
+    store = Hdf5Store(shape, dataset.dtype, files, name, block, needs_plugins, written)
     return Frames(store, name, dataset.ndim > 2, (2, 1, 0) if reverse else (0, 1, 2))
 
 

@@ -29,9 +29,7 @@ def read(path: Path) -> Source:
 
     frames = Frames(store, path.name)
     stored = [int(header.maps), int(header.mapr), int(header.mapc)]
-    if shape[0] == 1:
-        frames = Frames(store, path.name, is_stack=False, order=(1, 0, 2))
-    elif sorted(stored) == [1, 2, 3]:
+    if sorted(stored) == [1, 2, 3]:
         frames = frames.transposed(tuple(stored.index(axis) for axis in (3, 2, 1)))
     source = Source("MRC", frames)
     angstroms = float(header.cella.x) / max(int(header.mx), 1)

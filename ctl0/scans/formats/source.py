@@ -17,9 +17,11 @@ from .stores import Store
 MAX_ROWS = 65_536
 
 _WORDS = {
-    "flats": "flat flats flatfield flatfields white whites bright brights ob openbeam ff io ref refs",
-    "darks": "dark darks darkfield darkfields darkcurrent di df dc",
+    "flats": "flat flats flatfield flatfields white whites bright brights ob openbeam",
+    "darks": "dark darks darkfield darkfields darkcurrent",
 }
+# Scanners shorten the names of their files, but an array called "ref" or "df" is something else.
+_FILE_WORDS = {"flats": "ff io ref refs", "darks": "di df dc"}
 
 
 def words(name: str) -> set[str]:
@@ -28,9 +30,12 @@ def words(name: str) -> set[str]:
     return {*parts, *map("".join, itertools.pairwise(parts))}
 
 
-def role(name_words: set[str]) -> str | None:
+def role(name_words: set[str], *, of_file: bool = False) -> str | None:
     """Return "flats" or "darks" if the words of a name say so."""
-    return next((role for role in ("darks", "flats") if name_words & set(_WORDS[role].split())), None)
+    for kind in ("darks", "flats"):
+        if name_words & {*_WORDS[kind].split(), *(_FILE_WORDS[kind].split() if of_file else ())}:
+            return kind
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +64,7 @@ class Frames:
             raise ValueError(
                 f"{self.name} claims {views:,} views of {rows:,} rows and {bins:,} bins "
                 f"({views * rows * bins * self.store.dtype.itemsize / 1e9:,.2f} GB); the limits are "
-                f"{MAX_VIEWS:,} views, {MAX_ROWS:,} rows and {MAX_BINS:,} bins. Split the scan, or check its header"
+                f"{MAX_VIEWS:,} views, {MAX_ROWS:,} rows and {MAX_BINS:,} bins. Split the scan, or check the file"
             )
 
     @property
@@ -85,6 +90,12 @@ class Frames:
         elif len(names) == 2 or not self.is_stack:
             raise ValueError(f"{option('axes')} is {axes!r}, but {self.name} has {2 + self.is_stack} axes")
         return self.transposed(tuple(names.index(axis) for axis in AXES))
+
+    def squeezed(self) -> Self:
+        """Take one frame, or frames one bin wide, as a single sinogram."""
+        if not self.is_stack or self.picked is not None or 1 not in self.shape[::2]:
+            return self
+        return dataclasses.replace(self.transposed((1, 0, 2) if self.shape[0] == 1 else (0, 2, 1)), is_stack=False)
 
     def as_image(self) -> Self:
         """Take a table as one frame, not as one row of many frames."""

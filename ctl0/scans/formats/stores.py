@@ -54,6 +54,9 @@ class Store(ABC):
         """The smallest block that can be read without decoding more."""
         return 1, 1, self.shape[2]
 
+    def require_written(self, name: str) -> None:  # noqa: B027 (most formats show this when they are opened)
+        """Refuse an array that has a shape but no values."""
+
     @abstractmethod
     def read(self, indices: Sequence[Array], out: Array) -> None:
         """Fill `out` with the values at the rising `indices` of each axis."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import fnmatch
+import functools
 import itertools
 import logging
 import re
@@ -22,6 +23,7 @@ from .stores import Store, damaged, read_lines, reading
 
 # A minus after a letter or digit is a hyphen: scan-12, but tilt_-12.5.
 _NUMBER = re.compile(r"((?:(?<![^_ ])-)?\d+(?:\.\d+)?)")
+_role = functools.partial(role, of_file=True)
 
 
 class _Page(NamedTuple):
@@ -136,13 +138,6 @@ def read_frames(paths: Sequence[Path], name: str) -> Frames:
     return Frames(TiffStore((len(pages), *shape), dtype, tuple(paths), pages), name)
 
 
-def read_file(path: Path) -> Source:
-    frames = read_frames([path], path.name)
-    if frames.shape[0] == 1:
-        return Source("TIFF", Frames(frames.store, path.name, is_stack=False, order=(1, 0, 2)))
-    return Source("TIFF stack", frames)
-
-
 def natural_order(paths: Sequence[Path]) -> list[Path]:
     """Sort by the numbers in the names, so that 2 comes before 10."""
 
@@ -177,16 +172,16 @@ def _projections(folder: Path, dataset: str | None) -> tuple[list[Path], list[st
         if not files:
             raise ValueError(f"{option('dataset')} is {dataset!r}, and no TIFF file in {folder} matches that")
         common = set.intersection(*(words(path.stem) for path in files))
-        return [path for path in files if not role(words(path.stem) - common)], []
+        return [path for path in files if not _role(words(path.stem) - common)], []
     series = _series(folder)
-    if not any(len(files) > 1 and not role(words(name)) for name, files in series.items()):
+    if not any(len(files) > 1 and not _role(words(name)) for name, files in series.items()):
         with contextlib.suppress(PermissionError):
             series |= {path.name: tiffs_in(path) for path in _visible(folder) if path.is_dir() and tiffs_in(path)}
     if not series:
         raise ValueError(f"{folder} holds no TIFF files; give a folder of projections, or the path of one file")
     # A sample may be called white_oak, so a name does not rule out the longest series.
     longest = max(series, key=lambda name: len(series[name]))
-    plain = [name for name in series if not role(words(name))] or [longest]
+    plain = [name for name in series if not _role(words(name))] or [longest]
     several = [name for name in plain if len(series[name]) > 1] or plain
     if len(several) > 1:
         listed = ", ".join(f"{name!r} ({len(series[name])} files)" for name in several[:12])
@@ -200,10 +195,10 @@ def _references(folder: Path, projections: list[Path], wanted: str) -> list[Path
     sample, taken, found = words(projections[0].stem), set(projections), []
     with contextlib.suppress(PermissionError):
         found = [
-            path for path in tiffs_in(folder) if path not in taken and role(words(path.stem) - sample) == wanted
+            path for path in tiffs_in(folder) if path not in taken and _role(words(path.stem) - sample) == wanted
         ]
         for path in _visible(folder):
-            if path.is_dir() and path != projections[0].parent and role(words(path.name)) == wanted:
+            if path.is_dir() and path != projections[0].parent and _role(words(path.name)) == wanted:
                 found += tiffs_in(path)
     return found
 
@@ -225,8 +220,6 @@ def read_folder(folder: Path, dataset: str | None, wanted: Sequence[str]) -> Sou
     _warn_of_gaps(files)
     name = files[0].name if len(files) == 1 else f"{files[0].name} to {files[-1].name}"
     source = Source("TIFF folder", read_frames(files, name), notes=notes)
-    if source.projections.shape[0] == 1:
-        source.projections = read_file(files[0]).projections
     for kind in wanted:
         if found := _references(files[0].parent, files, kind):
             setattr(source, kind, read_frames(found, found[0].name))
