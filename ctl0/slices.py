@@ -133,6 +133,11 @@ class SliceRun:
         if self._stages is None:
             problem = slice_problem(scan.sinogram, scan.geometry, scan.ray_weights, self._settings)
             if problem.margin:
+                _checks.require_memory(
+                    f"an object that reaches past the image, on {problem.geometry.image_size}² pixels,",
+                    memory_needed(problem.geometry, self._settings),
+                    "bin the data, or pass support=False",
+                )
                 self._notes += (
                     f"the object reaches past the image: solved on {problem.margin} more pixels a side",
                 )

@@ -7,21 +7,20 @@ import numpy as np
 from .._checks import Array
 from ..geometry import FanBeam, Geometry
 from ..operators.coverage import is_offset_axis
-from .levels import noise_level
 
-# An object that the detector cuts off gets a grid this much wider than the detector.
-CUT_OFF_GROWTH = 1.5
+# An object that still reaches the detector's end gets a grid this much wider.
+_GROWTH = 1.15
 
 
-def object_rays(sinogram: Array) -> Array:
+def object_rays(sinogram: Array, noise: float) -> Array:
     """Mark the rays that plainly cross the object."""
     from scipy.ndimage import uniform_filter1d
 
     averaged = np.abs(uniform_filter1d(sinogram, 5, axis=1))
-    return averaged > 0.03 * averaged.max() + 2 * noise_level(sinogram)
+    return averaged > 0.03 * averaged.max() + 2 * noise
 
 
-def open_sides(crossing: Array, geometry: Geometry) -> tuple[bool, bool]:
+def _open_sides(crossing: Array) -> tuple[bool, bool]:
     """Whether the object runs past the first bin, and past the last, in some view."""
     first, last = crossing[:, 0].any(), crossing[:, -1].any()
     return bool(first), bool(last)
@@ -34,12 +33,12 @@ def margin(crossing: Array, geometry: Geometry) -> int:
     """
     tilt, offset = geometry.rays()
     x, y = geometry.pixel_positions()
-    first, last = open_sides(crossing, geometry)
+    first, last = _open_sides(crossing)
     if is_offset_axis(geometry):  # the other half turn sees what lies past the short side
         first = last = first if -offset[0] > offset[-1] else last
     half_side = min(-x[0], x[-1], y[0], -y[-1])
     if first or last:
-        radius = CUT_OFF_GROWTH * max(-offset[0], offset[-1])
+        radius = _GROWTH * max(-offset[0], offset[-1])
     else:
         # How far each view's outermost rays through the object pass outside the image's square.
         bins = np.stack([crossing.argmax(axis=1), geometry.bins - 1 - crossing[:, ::-1].argmax(axis=1)], axis=1)
@@ -66,7 +65,7 @@ def support(crossing: Array, geometry: Geometry) -> Array:
     x, y = geometry.pixel_positions()
     left, right = np.full(len(y), -np.inf), np.full(len(y), np.inf)
     slack = geometry.pixel_size + geometry.bin_size_at_axis
-    for is_open, end, sign in zip(open_sides(crossing, geometry), (0, -1), (-1, 1), strict=True):
+    for is_open, end, sign in zip(_open_sides(crossing), (0, -1), (-1, 1), strict=True):
         if is_open:
             continue
         normal = geometry.angles_rad[:, None] - tilt[end]

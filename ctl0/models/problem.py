@@ -13,11 +13,15 @@ from ..geometry import FanBeam, Geometry
 from ..operators.fbp import fbp
 from ..operators.projector import Projector
 from ..operators.supersampled import Supersampled
+from ..operators.truncation import tails
 from ..settings import Settings
 from . import field
+from .levels import noise_level
 
 # The weight of total variation at lam = 1, as a multiple of noise·√(rays through a pixel).
 _UNIT_WEIGHT = 0.85
+# Guessed rays only settle what the measured ones leave open.
+_GUESS_WEIGHT = 0.002
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,20 @@ def _blurred(image: Array, width: float) -> Array:
     return image
 
 
+def _continued(sinogram: Array, geometry: Geometry, weights: Array | None) -> tuple[Array, Geometry, Array | None]:
+    """Widen a detector that cuts the object off. Without the guesses, matter would gather at the rim of its view."""
+    before, after = tails(sinogram, geometry)
+    widths = before.shape[1], after.shape[1]
+    if not any(widths) or np.abs(geometry.rays()[0]).max() > math.radians(40):  # a fan must stay under 90°
+        return sinogram, geometry, weights
+    weights = np.ones_like(sinogram) if weights is None else weights
+    return (
+        np.hstack([before, sinogram, after]),
+        geometry.replace(bins=geometry.bins + sum(widths), center=geometry.center + widths[0]),
+        np.pad(weights, ((0, 0), widths), constant_values=_GUESS_WEIGHT),
+    )
+
+
 def slice_problem(
     sinogram: Array, geometry: Geometry, ray_weights: Array | None, settings: Settings
 ) -> SliceProblem:
@@ -107,7 +125,9 @@ def slice_problem(
         weights = (weights / (weights[weights > 0].mean() if weights.any() else 1)).astype(dtype)
     margin, allowed = 0, np.ones(geometry.image_shape, bool)
     if settings["support"]:
-        crossing = field.object_rays(sinogram)
+        noise = noise_level(sinogram)
+        sinogram, geometry, weights = _continued(sinogram, geometry, weights)
+        crossing = field.object_rays(sinogram, noise)
         margin = field.margin(crossing, geometry)
         geometry = geometry.replace(image_size=geometry.image_size + 2 * margin)
         allowed = field.support(crossing, geometry)

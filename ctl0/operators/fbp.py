@@ -8,7 +8,8 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from ..geometry import FanBeam, Geometry
-from .coverage import is_offset_axis, ray_shares
+from .coverage import ray_shares
+from .truncation import tails
 
 # Windows on the ramp, over frequency in cycles per bin.
 FILTERS: dict[str, Callable[[Array], Array]] = {
@@ -20,23 +21,10 @@ FILTERS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def cut_off_ends(sinogram: Array, geometry: Geometry) -> Array:
-    """The value at each view's two ends, shape (view, 2), or zeros on a side where the object ends in air."""
-    depth = max(1, min(3, geometry.bins // 4))
-    ends = np.stack([sinogram[:, :depth].mean(axis=1), sinogram[:, -depth:].mean(axis=1)], axis=1)
-    # Air scatters about zero, so its lowest value tells the noise.
-    noise = max(-float(ends.min()), 0.0)
-    is_cut = np.quantile(ends, 0.9, axis=0) > max(0.05 * float(np.abs(sinogram).max()), 1.5 * noise)
-    if is_offset_axis(geometry):  # the other half turn sees what lies past the short side
-        is_cut[int(geometry.center > (geometry.bins - 1) / 2)] = False
-    return ends * is_cut
-
-
 def fbp(sinogram: Array, geometry: Geometry, filter: str = "ram-lak") -> Array:
     """Reconstruct one checked (view, bin) sinogram, in its own precision.
 
-    Each ray is weighted by the arc that it covers. Views that cut the object off fade out over half a
-    detector's width instead of dropping to zero, which would draw a bright rim.
+    Each ray is weighted by the arc that it covers. Views that the detector cuts off are continued.
     """
     from scipy import fft
 
@@ -44,20 +32,19 @@ def fbp(sinogram: Array, geometry: Geometry, filter: str = "ram-lak") -> Array:
     bins, dtype = geometry.bins, sinogram.dtype
     weights = ray_shares(geometry) * np.cos(geometry.rays()[0]) / geometry.bin_size_at_axis
     weights = np.broadcast_to(weights.astype(dtype), sinogram.shape)
-    ends = cut_off_ends(sinogram, geometry) * weights[:, [0, -1]]
+    before, after = tails(sinogram, geometry)
 
     # The filtered view is needed wherever a pixel lands, also beside the detector.
     x, y = geometry.pixel_positions()
     reach = math.hypot(np.abs(x).max(), np.abs(y).max()) / geometry.bin_size_at_axis
     beside = math.ceil(min(max(reach - geometry.center, reach + geometry.center - bins + 1, 0), 2 * bins)) + 2
-    tail = bins // 2 if ends.any() else 0
+    tail = max(before.shape[1], after.shape[1])
     margin = max(beside, tail)
     length = fft.next_fast_len(2 * (bins + tail + margin), real=True)
     padded = np.zeros((geometry.views, length), dtype)
     np.multiply(sinogram, weights, out=padded[:, margin : margin + bins])
-    fade = np.cos(np.pi / 2 * np.arange(1, tail + 1) / (tail + 1)) ** 2
-    padded[:, margin - tail : margin] = ends[:, :1] * fade[::-1]
-    padded[:, margin + bins : margin + bins + tail] = ends[:, 1:] * fade
+    padded[:, margin - before.shape[1] : margin] = before * weights[:, :1]
+    padded[:, margin + bins : margin + bins + after.shape[1]] = after * weights[:, -1:]
 
     response = fft.rfft(_ramp_kernel(length, geometry)).real * window(fft.rfftfreq(length))
     spectrum = fft.rfft(padded, overwrite_x=True)

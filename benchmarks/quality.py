@@ -1,0 +1,158 @@
+"""Score ctl0's methods, given no settings, beside peers tuned against the truth. Prints docs/quality.md's table.
+
+    python benchmarks/quality.py [--figure PATH]
+
+It makes its own scans, from images three times as fine as the reconstruction. None of them was used to
+set a default. svmbir, from the `benchmark` extra, is left out where it is not installed.
+"""
+
+import argparse
+import importlib.util
+import itertools
+import tempfile
+
+import numpy as np
+from matplotlib.cbook import get_sample_data
+from scipy.ndimage import gaussian_filter
+from scipy.optimize import minimize_scalar
+from skimage import data, draw
+from skimage.transform import resize
+from tabulate import tabulate
+
+import ctl0
+
+FINE, CANVAS = 3, 768
+
+
+def in_circle(image):
+    x = np.linspace(-1, 1, len(image))
+    return image * (np.hypot(x, x[:, None]) < 0.92)
+
+
+def foam(seed):
+    rng, image = np.random.default_rng(seed), np.ones((CANVAS, CANVAS))
+    for _ in range(45):
+        image[draw.disk(rng.uniform(120, CANVAS - 120, 2), rng.uniform(8, 45))] = rng.choice([0, 0, 0.6, 1.5])
+    return in_circle(image)
+
+
+def rock(seed):
+    grains, texture = (
+        gaussian_filter(np.random.default_rng(seed + k).normal(size=(CANVAS, CANVAS)), k) for k in (18, 5)
+    )
+    grains, texture = grains / grains.std(), texture / texture.std()
+    return gaussian_filter(in_circle((grains > -0.7) * (0.6 + 0.05 * texture) + 0.4 * (grains > 1.2)), 2)
+
+
+def head():
+    """Matplotlib's sample MRI slice stands in for soft tissue."""
+    with get_sample_data("s1045.ima.gz") as file:
+        return np.frombuffer(file.read(), ">u2").reshape(256, 256).T
+
+
+def cases():
+    """Yield name, image, size, views, arc in degrees, noise."""
+    yield "Shepp–Logan", ctl0.shepp_logan(CANVAS), 144, 36, 180, 0.015
+    yield "Shepp–Logan, 8 views", ctl0.shepp_logan(CANVAS), 112, 8, 180, 0.005
+    yield "Shepp–Logan, large", ctl0.shepp_logan(CANVAS), 256, 72, 180, 0.01
+    yield "shaded, noisy", ctl0.phantom("shaded", CANVAS), 160, 100, 180, 0.04
+    yield "fine detail, clean", ctl0.phantom("fine-detail", CANVAS), 144, 40, 180, 0
+    yield "foam", foam(21), 176, 24, 180, 0.007
+    yield "foam, 60° arc", foam(22), 112, 40, 60, 0.005
+    yield "rock", rock(23), 224, 50, 180, 0.01
+    yield "rock, 120° arc", rock(24), 112, 60, 120, 0.01
+    yield "soft tissue", head(), 160, 48, 180, 0.007
+    yield "soft tissue, noisy", head(), 112, 90, 180, 0.05
+    yield "gravel, all texture", in_circle(data.gravel()), 128, 60, 180, 0.003
+
+
+def simulate(image, size, views, arc, noise):
+    fine = resize(image / image.max(), (FINE * size, FINE * size))
+    geometry = ctl0.ParallelBeam(angles_deg=np.arange(views) * arc / views, bins=size)
+    rays = ctl0.Projector(
+        ctl0.ParallelBeam(angles_rad=geometry.angles_rad, bins=FINE * size, bin_size=1 / FINE)
+    ).forward(fine)
+    sinogram = ctl0.add_gaussian_noise(rays.reshape(views, size, FINE).mean(axis=2), noise, seed=size + views)
+    return sinogram, geometry, fine.reshape(size, FINE, size, FINE).mean(axis=(1, 3))
+
+
+def tuned_tv(sinogram, geometry, truth):
+    """Nonnegative isotropic TV on the image's own grid, run to convergence at its best weight."""
+    options = {"method": "tv", "supersample": 1, "ray_model": "joseph", "tol": 1e-4}
+
+    def loss(log_lam):
+        return -ctl0.psnr(ctl0.reconstruct(sinogram, geometry, lam=np.exp(log_lam), **options).image, truth)
+
+    return -minimize_scalar(loss, bounds=(-4, 2.5), options={"xatol": 0.1}).fun
+
+
+def tuned_svmbir(sinogram, geometry, truth):
+    """The best of two shapes of its prior, each at its best sharpness in steps of 1."""
+    import svmbir
+
+    best = -np.inf
+    with tempfile.TemporaryDirectory() as cache:
+        for prior in ({"p": 1, "T": 0.1}, {"p": 1.2, "T": 1}):
+            scores = {}
+
+            def score(sharpness, prior=prior):
+                angles = -geometry.angles_rad - np.pi / 2
+                image = svmbir.recon(
+                    sinogram[:, None], angles, sharpness=sharpness, verbose=0, svmbir_lib_path=cache, **prior
+                )
+                return ctl0.psnr(image[0], truth)
+
+            for _ in range(12):
+                top = max(scores, key=scores.get, default=1)
+                for sharpness in itertools.filterfalse(scores.__contains__, (top - 1, top, top + 1)):
+                    scores[sharpness] = score(sharpness)
+            best = max(best, *scores.values())
+    return best
+
+
+def draw_stages(pictures, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 2.35 * len(pictures)), layout="constrained")
+    for row, (name, images) in zip(figure.subplots(len(pictures), 5), pictures.items(), strict=True):
+        truth = images["truth"]
+        for axes, (label, image) in zip(row, images.items(), strict=True):
+            axes.imshow(image, cmap="gray", vmin=0, vmax=min(truth.max(), 2.5 * np.median(truth[truth > 0.02])))
+            axes.set_title(name if image is truth else f"{label}, {ctl0.psnr(image, truth):.1f} dB", fontsize=10)
+            axes.set_axis_off()
+    figure.savefig(path, dpi=100)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--figure", help="where to save a picture of the stages")
+    figure = parser.parse_args().figure
+    peers = {"tuned TV": tuned_tv} | ({"tuned svmbir": tuned_svmbir} if importlib.util.find_spec("svmbir") else {})
+    methods = {"FBP": "fbp", "SIRT": "sirt", "TV": "tv", "TV + VMEPIHT": "vmepiht", "TV + steering": "steered"}
+    labels, scores, pictures = [], [], {}
+    for name, image, size, views, arc, noise in cases():
+        sinogram, geometry, truth = simulate(image, size, views, arc, noise)
+        images = {
+            label: ctl0.reconstruct(sinogram, geometry, method=method).image for label, method in methods.items()
+        }
+        ours = [ctl0.psnr(image, truth) for image in images.values()]
+        theirs = [peer(sinogram, geometry, truth) for peer in peers.values()]
+        labels.append([name, f"{size}², {views}, {noise:.1%}"])
+        scores.append([*ours, *theirs, ours[-1] - max(theirs)])
+        if name in ("Shepp–Logan", "foam", "soft tissue"):
+            pictures[name] = {"truth": truth} | {label: images[label] for label in methods if label != "SIRT"}
+    rows = [
+        [*label, *row]
+        for label, row in zip([*labels, ["mean", ""]], [*scores, np.mean(scores, axis=0)], strict=True)
+    ]
+    print(
+        tabulate(
+            rows, ["case", "size, views, noise", *methods, *peers, "margin"], tablefmt="github", floatfmt=".2f"
+        )
+    )
+    if figure:
+        draw_stages(pictures, figure)
+
+
+if __name__ == "__main__":
+    main()

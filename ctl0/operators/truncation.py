@@ -1,0 +1,45 @@
+"""Continue views that the detector cuts off. Left as they are, they draw a bright rim."""
+
+import numpy as np
+
+from .._checks import Array
+from ..geometry import Geometry
+from .coverage import is_offset_axis
+
+
+def _cut_off_ends(sinogram: Array, geometry: Geometry) -> Array:
+    """The value at each view's two ends, shape (view, 2), or zeros on a side where the object ends in air."""
+    depth = max(1, min(3, geometry.bins // 4))
+    ends = np.stack([sinogram[:, :depth].mean(axis=1), sinogram[:, -depth:].mean(axis=1)], axis=1)
+    # Air scatters about zero, so its lowest value tells the noise.
+    noise = max(-float(ends.min()), 0.0)
+    is_cut = np.quantile(ends, 0.9, axis=0) > max(0.05 * float(np.abs(sinogram).max()), 1.5 * noise)
+    if is_offset_axis(geometry):  # the other half turn sees what lies past the short side
+        is_cut[int(geometry.center > (geometry.bins - 1) / 2)] = False
+    return np.maximum(ends, 0).astype(np.float64) * is_cut
+
+
+def tails(sinogram: Array, geometry: Geometry) -> tuple[Array, Array]:
+    """Return guesses for the bins before the first and after the last; they have no columns where none are needed.
+
+    A view falls from its end like the edge of a cylinder's shadow, over at most half the detector's width.
+    Since every view holds the same total, the tails of the others are fitted to the least cut one.
+    """
+    ends, longest = _cut_off_ends(sinogram, geometry), geometry.bins // 2
+    if not ends.any():
+        return sinogram[:, :0], sinogram[:, :0]
+    middle = np.maximum(np.quantile(sinogram, 0.8, axis=1, keepdims=True), ends) + 1e-300
+    lengths = longest * np.minimum(1 / np.sqrt(1 - np.minimum(ends / middle, 0.9) ** 2) - 1, 1)
+    if not is_offset_axis(geometry):
+        seen, guessed = sinogram.sum(axis=1, dtype=np.float64), 2 / 3 * (ends * lengths).sum(axis=1)
+        total = max(np.quantile(seen + guessed, 0.05), seen.max())
+        lengths = np.minimum(
+            lengths * ((total - seen) / np.maximum(guessed, 1e-9 * guessed.max() + 1e-300))[:, None], longest
+        )
+
+    def tail(side: int) -> Array:
+        distance = np.arange(1, longest * ends[:, side].any() + 1)
+        fall = np.maximum(1 - distance / (lengths[:, side, None] + 1e-9), 0)
+        return (ends[:, side, None] * np.sqrt(fall)).astype(sinogram.dtype)
+
+    return tail(0)[:, ::-1], tail(1)
