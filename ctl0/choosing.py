@@ -23,7 +23,7 @@ _OF_METHOD: dict[str, Settings] = {
     **dict.fromkeys(
         L0_SOLVERS,
         {"model": "grouped", "start": "convex", "frame": "haar", "levels": 1, "l0": 1.0}
-        | {"tol": 1e-4, "max_iterations": 2000},
+        | {"tol": 3e-4, "max_iterations": 2000},
     ),
 }
 _PAPER: Settings = {"lam": 1.0, "start": "fbp", "frame": "linear", "levels": 4, "ray_model": "siddon"}

@@ -19,7 +19,7 @@ from .sirt import sirt
 
 # The paper's model at lam = 1, in units of the object's level: every band's threshold from FBP, and from a convex
 # start that of a band whose filter has norm 1.
-_PAPER_THRESHOLD = {"fbp": 0.0025, "convex": 0.018}
+_PAPER_THRESHOLD = {"fbp": 0.0034, "convex": 0.024}
 _PAPER_START_LAM = 0.5
 # The grouped model at l0 = 1. A stiffer κ and ρ keep it near the convex stage's image where l0 has nothing to add.
 _GROUP_THRESHOLD = 0.006

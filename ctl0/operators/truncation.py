@@ -23,19 +23,20 @@ def tails(sinogram: Array, geometry: Geometry) -> tuple[Array, Array]:
     """Return guesses for the bins before the first and after the last; they have no columns where none are needed.
 
     A view falls from its end like the edge of a cylinder's shadow, over at most half the detector's width.
-    Since every view holds the same total, the tails of the others are fitted to the least cut one.
+    Since every view holds the same total, all tails are then stretched to meet it; the less a view is cut,
+    the more it says about that total.
     """
     ends, longest = _cut_off_ends(sinogram, geometry), geometry.bins // 2
     if not ends.any():
         return sinogram[:, :0], sinogram[:, :0]
     middle = np.maximum(np.quantile(sinogram, 0.8, axis=1, keepdims=True), ends) + 1e-300
     lengths = longest * np.minimum(1 / np.sqrt(1 - np.minimum(ends / middle, 0.9) ** 2) - 1, 1)
-    if not is_offset_axis(geometry):
+    if lengths.any() and not is_offset_axis(geometry):
         seen, guessed = sinogram.sum(axis=1, dtype=np.float64), 2 / 3 * (ends * lengths).sum(axis=1)
-        total = max(np.quantile(seen + guessed, 0.05), seen.max())
-        lengths = np.minimum(
-            lengths * ((total - seen) / np.maximum(guessed, 1e-9 * guessed.max() + 1e-300))[:, None], longest
-        )
+        doubt = guessed / guessed.max() + 0.01
+        total = max(np.average(seen + guessed, weights=doubt**-2), seen.max())
+        stretch = (total - seen) / np.maximum(guessed, 1e-9 * guessed.max())
+        lengths = np.minimum(lengths * stretch[:, None], longest)
 
     def tail(side: int) -> Array:
         distance = np.arange(1, longest * ends[:, side].any() + 1)
