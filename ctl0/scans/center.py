@@ -105,7 +105,7 @@ def settle(estimate: Estimate, bins: int, binning: int = 1) -> tuple[float, str]
     """Return the centre to use and a note, and warn if it is unsure. Messages count unbinned bins."""
     center, error = estimate
     middle = (bins - 1) / 2
-    cure = f"Double edges or tails in the image mean that it is wrong; then give {option('center')}"
+    cure = f"Check the angles; if the image shows double edges or tails, give {option('center')}"
     lost = not error < max(1, bins / 50)
     if lost or abs(center - middle) < max(0.03, error if error < _SURE else 2.5 * error):
         center = middle
