@@ -2,7 +2,8 @@
 
     python benchmarks/volumes.py [speed] [growth] [limit] [large] [--small]
 
-It makes its own scans in a temporary folder (2 GB). `speed` needs svmbir, from the `benchmark` extra.
+It makes its own scans in a temporary folder (1 GB), and takes about eight minutes on two cores.
+`speed` needs svmbir, from the `benchmark` extra.
 Each run of ctl0 is a process of its own, which reconstructs one row before the clock starts. Linux only.
 """
 
@@ -137,7 +138,7 @@ def speed(folder, small):
 
 
 def growth(folder, small):
-    size, views, rows = (64, 30, 8) if small else (256, 60, 32)
+    size, views, rows = (64, 30, 8) if small else (256, 60, 16)
     scans = [folder / "short.h5", folder / "long.h5"]
     for scan, count in zip(scans, (rows, 10 * rows), strict=True):
         options = write_line_integrals(scan, size, views, count)
@@ -160,14 +161,14 @@ def growth(folder, small):
 
 
 def limit(folder, small):
-    size, views, rows = (256, 60, 64) if small else (1024, 480, 1024)
-    allowed, scan = 800_000_000, folder / "counts.h5"
+    size, views, rows = (256, 60, 64) if small else (1024, 480, 768)
+    allowed, scan = 600_000_000, folder / "counts.h5"
     write_counts(scan, size, views, rows)
     run = measure(scan, folder / "limit.zarr", {"binning": 8, "every": 8}, memory_limit=allowed)
     table(
         f"{views} projections of {rows} × {size} counts, chunked by projection, with `--binning 8 --every 8`:",
-        ["file, MB", "allowed (RLIMIT_DATA), MB", "peak resident, MB", "seconds"],
-        [[*(f"{n / 1e6:,.0f}" for n in (scan.stat().st_size, allowed, run["peak"])), f"{run['seconds']:.0f}"]],
+        ["file, MB", "allowed (RLIMIT_DATA), MB", "peak resident, MB"],
+        [[f"{count / 1e6:,.0f}" for count in (scan.stat().st_size, allowed, run["peak"])]],
     )
 
 

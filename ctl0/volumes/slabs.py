@@ -23,7 +23,9 @@ _BYTES_PER_THREAD = 2**22
 
 def slab_rows(source: ScanFile, threads: int) -> int:
     geometry = source.geometry
-    row_bytes = 4 * (geometry.image_size**2 + geometry.views * geometry.bins)
+    frames, _, stored_bins = source.raw_shape  # with `binning` and `every`, far more than the sinogram
+    stored_bytes = frames * source.row_binning * stored_bins * source.raw_dtype.itemsize
+    row_bytes = stored_bytes + 4 * (geometry.image_size**2 + geometry.views * geometry.bins)
     rows = threads * max(1, min(_ROWS_PER_THREAD, _BYTES_PER_THREAD // row_bytes))
     # Many threads must not fill the memory with rows that wait; preparing a row takes some copies of it.
     return max(1, min(rows, _checks.free_memory() // (32 * row_bytes)))

@@ -11,7 +11,7 @@ from PIL import Image
 import ctl0
 from ctl0._kernels.threads import limit_threads
 from ctl0.scans import ScanFile
-from ctl0.volumes import driver, staging
+from ctl0.volumes import driver, slabs, staging
 
 FBP = {"method": "fbp", "center": 15.5}
 QUICK = {"lam": 1, "max_iterations": 10, "supersample": 1}
@@ -78,6 +78,14 @@ def test_memory_does_not_grow_with_rows(tmp_path, scan_path, make_counts, write_
             tracemalloc.stop()
 
     assert peak(9) < peak(3) + 2 * 4 * 1024**2  # two slices, of the six more
+
+
+def test_a_slab_is_sized_by_what_is_read_and_not_only_by_what_is_kept(tmp_path, monkeypatch, make_counts):
+    np.save(tmp_path / "scan.npy", make_counts(16, bins=128))
+    source = ctl0.scans.open_scan(tmp_path / "scan.npy", arc_deg=180, center=63.5, binning=8, every=2)
+    stored_row_bytes = 24 * 8 * 128 * 2
+    monkeypatch.setattr(slabs, "_BYTES_PER_THREAD", 2.5 * stored_row_bytes)
+    assert slabs.slab_rows(source, threads=3) == 3 * 2
 
 
 def test_weights_come_from_the_few_rows_that_hold_the_object(tmp_path, make_counts, write_scan):
