@@ -24,7 +24,7 @@ class LimitedMemoryBFGS:
     """The two-loop recursion on the last `memory` pairs, in two passes over them.
 
     It starts from γI with γ = ‖S‖ / ‖Y‖ over all pairs. The usual S·Y / Y·Y of the newest pair would
-    be about 1 / L, since that pair is a gradient step, and costs a tenth more iterations on CT.
+    be about 1 / L, since that pair is a gradient step, and takes more iterations on CT.
     """
 
     def __init__(self, problem: Problem, memory: int) -> None:
