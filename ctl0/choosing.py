@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .models import levels
-from .models.problem import slice_problem
+from .models.problem import slice_problem, view_order
 from .scans.scan import Scan
 from .settings import L0_SOLVERS, Settings, check_settings, in_order, uses
 
@@ -43,7 +43,8 @@ def choose_settings(scan: Scan, *, progress: bool = False, **options: Any) -> Se
     if not missing:
         return in_order(settings)
 
-    rows, geometry = _rows_with_object(scan), scan.geometry
+    rows = [row.select_views(view_order(row.sinogram, row.geometry)) for row in _rows_with_object(scan)]
+    geometry = rows[0].geometry
     if "scale" in missing:
         settings["scale"] = float(np.mean([levels.object_level(row.sinogram, geometry) for row in rows])) or 1.0
     if "noise" in missing:

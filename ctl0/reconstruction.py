@@ -15,18 +15,8 @@ from .choosing import choose_settings
 from .geometry import Geometry
 from .optimize.driver import StopReason
 from .scans.scan import Scan
-from .settings import METHODS, Settings, check_settings
+from .settings import Settings, check_settings
 from .slices import NO_HISTORY, Callback, Iterate, Reconstruction, SliceRun, memory_needed
-
-__all__ = [
-    "METHODS",
-    "Reconstruction",
-    "SliceRun",
-    "check_settings",
-    "choose_settings",
-    "memory_needed",
-    "reconstruct",
-]
 
 
 def reconstruct(

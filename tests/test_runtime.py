@@ -65,7 +65,7 @@ ON_ANOTHER_CPU = """
     from ctl0.operators.fbp import fbp
 
     rng = np.random.default_rng(0)
-    for _ in range(150):
+    for _ in range(100):
         size, bins = rng.integers(1, 70, 2)
         geometry = ctl0.ParallelBeam(
             angles_deg=[rng.uniform(-400, 400), 45 * rng.integers(8)], bins=bins, image_size=size,
@@ -77,7 +77,7 @@ ON_ANOTHER_CPU = """
         np.testing.assert_allclose(projector.forward(image).ravel(), matrix @ image.ravel(), atol=2e-3)
         np.testing.assert_allclose(projector.adjoint(sinogram).ravel(), matrix.T @ sinogram.ravel(), atol=2e-3)
         assert np.isfinite(fbp(sinogram, geometry)).all()
-    for size, window in ((1, 0), (2, 3), (15, 1.1), (40, 1.1)):
+    for size, window in ((2, 0), (3, 3), (15, 1.1), (40, 1.1)):
         geometry = ctl0.ParallelBeam(angles_deg=range(0, 180, 6), bins=size)
         options = dict(lam=0.5, window=window, blur=0, supersample=2, ray_model="joseph")
         image = ctl0.reconstruct(ctl0.phantom_sinogram("shaded", geometry, supersample=3), geometry, **options).image

@@ -32,6 +32,10 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def _is_ours(compilation: Any) -> bool:
+    return str(compilation.data["dispatcher"].py_func.__module__).startswith(f"{__package__}.")
+
+
 class _CompileWatch(event.Listener):
     """Numba sends these events only when the disk cache misses."""
 
@@ -41,7 +45,7 @@ class _CompileWatch(event.Listener):
         self._starts: list[float] = []
 
     def on_start(self, compilation: Any) -> None:
-        if not compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
+        if not _is_ours(compilation):
             return
         if not self._announced and sys.stderr is not None:
             self._announced = True
@@ -49,7 +53,7 @@ class _CompileWatch(event.Listener):
         self._starts.append(time.perf_counter())
 
     def on_end(self, compilation: Any) -> None:
-        if self._starts and compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
+        if self._starts and _is_ours(compilation):
             start = self._starts.pop()
             if not self._starts:
                 self.seconds += time.perf_counter() - start

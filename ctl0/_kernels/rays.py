@@ -1,10 +1,12 @@
 """Projection along any rays, one at a time; fan beams use it.
 
-A ray crosses every line (row or column) of the image once, and touches the two pixels beside the
-crossing. ``table[:, ray]`` holds the first crossing, its step from line to line, the footprint's peak
-and slope, and the path length through a line. `runs` lists ``(first ray, end ray, first line)`` for
-stretches of rays that cross the same kind of line. Lines have `MARGIN` zeros at each end.
+A ray crosses every line of the image once, and touches the two pixels beside the crossing. `lines`
+holds the rows and then the columns, each with `MARGIN` zeros at both ends. For each ray, `paths` holds
+the first crossing and its step from line to line, in fixed point with `bits` fractional bits, and its
+first line; `footprints` holds the peak and the slope. Path lengths are left to the caller.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -12,49 +14,52 @@ from .._checks import Array
 from .jit import helper, kernel
 
 MARGIN = 2
+BAND = 32  # neighbouring rays find this many lines still in the first-level cache
 
 
 @helper
-def _taps(table: Array, ray: int, line: int, last: float) -> tuple[np.uint64, float, float]:
-    crossing = min(max(table[0, ray] + line * table[1, ray], 0.0), last)
-    pixel = np.int32(crossing)
-    fraction = crossing - pixel
-    peak, slope, length = table[2, ray], table[3, ray], table[4, ray]
-    below = min(max(peak - slope * fraction, 0.0), 1.0)
-    above = min(max(peak - slope * (1.0 - fraction), 0.0), 1.0)
-    return np.uint64(pixel), below * length, above * length
+def _taps(crossing: int, bits: int, last: Any, unit: Any, peak: Any, slope: Any, one: Any) -> tuple[Any, Any, Any]:
+    # As unsigned, a pixel before the line is as large as one past it: both land in the margin.
+    pixel = min(np.uint64(crossing >> bits), last)
+    above = type(one)(crossing & ((1 << bits) - 1)) * unit
+    below = one - above
+    if slope != one:
+        zero = one - one
+        below, above = min(max(peak - slope * above, zero), one), min(max(peak - slope * below, zero), one)
+    return pixel, below, above
 
 
 @kernel
-def trace(table: Array, runs: Array, lines: Array, values: Array, forward: bool, start: int, stop: int) -> None:
-    """Add lines to the rays of runs `start` to `stop`, or else all rays to lines `start` to `stop`.
+def trace(paths: Array, bits: int, footprints: Array, lines: Array, values: Array, start: int, stop: int) -> None:
+    """Add the lines to rays `start` to `stop`."""
+    size, width, real = len(lines) // 2, lines.shape[1], lines.dtype.type
+    flat, last, unit = lines.reshape(-1), np.uint64(width - 2), real(0.5**bits)
+    sums = np.empty(4, lines.dtype)  # one running sum would wait on each addition
+    for top in range(0, size, BAND):
+        for ray in range(start, stop):
+            step, peak, slope = paths[ray, 1], footprints[ray, 0], footprints[ray, 1]
+            crossing, line = paths[ray, 0] + top * step, np.uint64((paths[ray, 2] + top) * width)
+            sums[:] = 0
+            for index in range(min(BAND, size - top)):
+                pixel, below, above = _taps(crossing, bits, last, unit, peak, slope, real(1))
+                sums[index & 3] += below * flat[line + pixel] + above * flat[line + pixel + np.uint64(1)]
+                crossing += step
+                line += np.uint64(width)
+            values[ray] += (sums[0] + sums[1]) + (sums[2] + sums[3])
 
-    Both directions take their weights from the same loop, so each is the other's exact transpose.
-    """
-    size = lines.shape[0] // 2
-    last = float(lines.shape[1] - 2)
-    longest = 1
-    for run in range(len(runs)):
-        longest = max(longest, runs[run, 1] - runs[run, 0])
-    pixels = np.empty(longest, np.uint32)
-    weights = np.empty((2, longest), values.dtype)
-    first_run, end_run = (start, stop) if forward else (0, len(runs))
-    first_line, end_line = (0, size) if forward else (start, stop)
-    for run in range(first_run, end_run):
-        first, count = np.uint64(runs[run, 0]), np.uint64(runs[run, 1] - runs[run, 0])
-        for line in range(first_line, end_line):
-            # Apart from the loops below, which cannot be, this one is vectorised.
-            for ray in range(count):
-                pixels[ray], weights[0, ray], weights[1, ray] = _taps(table, first + ray, line, last)
-            samples = lines[runs[run, 2] + line]
-            if forward:
-                for ray in range(count):
-                    pixel = pixels[ray]
-                    values[first + ray] += (
-                        weights[0, ray] * samples[pixel] + weights[1, ray] * samples[pixel + np.uint32(1)]
-                    )
-            else:
-                for ray in range(count):
-                    samples[pixels[ray]] += weights[0, ray] * values[first + ray]
-                for ray in range(count):
-                    samples[pixels[ray] + np.uint32(1)] += weights[1, ray] * values[first + ray]
+
+@kernel
+def spread(paths: Array, bits: int, footprints: Array, values: Array, lines: Array, start: int, stop: int) -> None:
+    """The transpose of `trace`: add all rays to the rows and columns of bands `start` to `stop`."""
+    size, width, real = len(lines) // 2, lines.shape[1], lines.dtype.type
+    flat, last, unit = lines.reshape(-1), np.uint64(width - 2), real(0.5**bits)
+    for top in range(start * BAND, stop * BAND, BAND):
+        for ray in range(len(values)):
+            step, peak, slope, value = paths[ray, 1], footprints[ray, 0], footprints[ray, 1], values[ray]
+            crossing, line = paths[ray, 0] + top * step, np.uint64((paths[ray, 2] + top) * width)
+            for _ in range(min(BAND, size - top)):
+                pixel, below, above = _taps(crossing, bits, last, unit, peak, slope, real(1))
+                flat[line + pixel] += below * value
+                flat[line + pixel + np.uint64(1)] += above * value
+                crossing += step
+                line += np.uint64(width)

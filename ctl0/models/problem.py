@@ -21,7 +21,7 @@ from .levels import noise_level
 # The weight of total variation at lam = 1, as a multiple of noise·√(rays through a pixel).
 _UNIT_WEIGHT = 0.85
 # Guessed rays only settle what the measured ones leave open.
-_GUESS_WEIGHT = 0.002
+_GUESS_WEIGHT = 0.001
 
 
 @dataclass(frozen=True)
@@ -94,11 +94,16 @@ def _blurred(image: Array, width: float) -> Array:
     return image
 
 
+def view_order(sinogram: Array, geometry: Geometry) -> Array:
+    """Sorting views makes the image the same, bit for bit, for any order that they came in."""
+    return np.lexsort((sinogram.sum(axis=1, dtype=np.float64), geometry.angles_rad % (2 * np.pi)))
+
+
 def _continued(sinogram: Array, geometry: Geometry, weights: Array | None) -> tuple[Array, Geometry, Array | None]:
     """Widen a detector that cuts the object off. Without the guesses, matter would gather at the rim of its view."""
     before, after = tails(sinogram, geometry)
     widths = before.shape[1], after.shape[1]
-    if not any(widths) or np.abs(geometry.rays()[0]).max() > math.radians(40):  # a fan must stay under 90°
+    if not any(widths) or np.abs(geometry.rays()[0]).max() > math.radians(35):  # a fan must stay under 90°
         return sinogram, geometry, weights
     weights = np.ones_like(sinogram) if weights is None else weights
     return (
@@ -113,8 +118,7 @@ def slice_problem(
 ) -> SliceProblem:
     """With the setting `support` the data say where the object can be; without, that is the user's grid."""
     scale, dtype = settings["scale"], settings["dtype"]
-    # Sorted views make the image the same, bit for bit, for any order that they came in.
-    order = np.lexsort((sinogram.sum(axis=1, dtype=np.float64), geometry.angles_rad % (2 * np.pi)))
+    order = view_order(sinogram, geometry)
     pixel = geometry.pixel_size
     sinogram = (sinogram[order].astype(np.float64) / (scale * pixel)).astype(dtype)
     lengths = ("bin_size", "pixel_size") + ("source_to_axis", "source_to_detector") * isinstance(geometry, FanBeam)

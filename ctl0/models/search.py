@@ -25,8 +25,8 @@ _STEP = 2.0
 _MOST_STEPS = 6
 # Held-out error is flat near its least value and noisy, so lam is drawn towards 1 by this times (ln lam)².
 _PRIOR = 0.03
-_SMALL, _MIDDLING = 200, 1024
-_LITTLE_NOISE = 0.8  # in pixels' worth of the object
+_SMALL, _MIDDLING, _LARGE = 200, 320, 1024
+_LITTLE_NOISE = 0.6  # in pixels' worth of the object
 # Held-out views cannot see all the noise that a blur removes, so they ask for this much too little variance.
 _BLUR_BIAS = 0.02
 _MOST_BLUR = 0.45
@@ -99,16 +99,17 @@ def _candidates(problem: SliceProblem, settings: Settings) -> dict[tuple[Any, ..
     """Return (supersample, ray_model, window), each with a handicap on the logarithm of its error.
 
     Data from a real object fit a finer grid best. It costs four times as much, so small images get it
-    unless it predicts clearly worse, and middling ones if it predicts clearly better, which takes clean
+    unless it predicts clearly worse, and larger ones if it predicts clearly better, which takes clean
     data. Data simulated from pixels fit the matrix that made them, and their jagged edges no window.
     """
     size, is_clean = problem.geometry.image_size, problem.noise < _LITTLE_NOISE
     handicaps = {(1, "joseph", _WINDOW): 0.0}
-    if size <= _MIDDLING:
+    if size <= _LARGE:
         handicaps[1, "joseph", 0.0] = 0.08
-    if size <= _SMALL or (size <= _MIDDLING and is_clean):
-        handicaps |= {(1, "siddon", _WINDOW): 0.03, (1, "siddon", 0.0): 0.08}
-        handicaps[2, "joseph", _WINDOW] = -0.07 if size <= _SMALL else 0.05
+    if size <= _SMALL:
+        handicaps |= {(1, "siddon", _WINDOW): 0.03, (1, "siddon", 0.0): 0.08, (2, "joseph", _WINDOW): -0.07}
+    elif size <= _LARGE and is_clean:
+        handicaps[2, "joseph", _WINDOW] = 0.05 if size <= _MIDDLING else 0.3
     given = settings if "edge" in settings else settings | {"window": 0.0}
     candidates: dict[tuple[Any, ...], float] = {}
     for values, handicap in handicaps.items():

@@ -1,17 +1,16 @@
-"""Tables and buffers that run any geometry on the ray-by-ray kernel."""
+"""Tables and buffers that run any geometry on the ray-by-ray kernels."""
 
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
-from .._kernels.rays import MARGIN, trace
+from .._kernels.rays import BAND, MARGIN, spread, trace
 from .._kernels.threads import in_parallel
 from ..geometry import Geometry
 from .crossings import all_crossings
 
-_NS_PER_CROSSING = 3.0
-_LONGEST_RUN = 256  # a run's table stays in the first-level cache
+_NS_PER_CROSSING = 2.0
 
 
 class RayPlan:
@@ -20,27 +19,27 @@ class RayPlan:
     def __init__(self, geometry: Geometry, model: str, dtype: np.dtype[Any]) -> None:
         size = geometry.image_size
         rays = all_crossings(geometry, model)
-        self._table = np.stack([rays.first + MARGIN, rays.step, rays.peak, rays.slope, rays.length]).reshape(5, -1)
-        steep = rays.steep.ravel()
-        firsts = np.union1d(np.flatnonzero(np.diff(steep)) + 1, np.arange(0, steep.size, _LONGEST_RUN))
-        self._runs = np.column_stack([firsts, [*firsts[1:], steep.size], np.where(steep[firsts], 0, size)])
-        self._lines = np.zeros((2 * size, size + 2 * MARGIN), dtype)
-        self._rows, self._columns = np.split(self._lines[:, MARGIN:-MARGIN], 2)
-        self._cost_ns = _NS_PER_CROSSING * steep.size * size
-
-    def _trace(self, count: int, sinogram: Array, forward: bool) -> None:
-        arguments = (self._table, self._runs, self._lines, sinogram.reshape(-1), forward)
-        in_parallel(trace, count, *arguments, cost_ns=self._cost_ns)
+        # A ray moves at most a pixel a line, so one that starts farther out than this misses the image anyway.
+        first = np.clip(rays.first, -size - 2, 2 * size + 2) + MARGIN
+        bits = 62 - (3 * size + 8).bit_length()
+        paths = np.stack([np.rint(first * 2.0**bits), np.rint(rays.step * 2.0**bits), ~rays.steep * size], axis=2)
+        footprints = np.stack([rays.peak, rays.slope], axis=2)
+        self._tables = paths.astype(np.int64).reshape(-1, 3), bits, footprints.astype(dtype).reshape(-1, 2)
+        self._length = rays.length.astype(dtype)
+        # An odd multiple of a cache line between lines keeps a band from crowding into few cache sets.
+        self._lines = np.zeros((2 * size, (size + 2 * MARGIN + 15) // 32 * 32 + 16), dtype)
+        self._rows, self._columns = np.split(self._lines[:, MARGIN : MARGIN + size], 2)
+        self._cost_ns = _NS_PER_CROSSING * first.size * size
 
     def forward(self, image: Array, out: Array) -> Array:
         self._lines.fill(0)
         self._rows[:], self._columns[:] = image, image.T
         out.fill(0)
-        self._trace(len(self._runs), out, forward=True)
-        return out
+        in_parallel(trace, out.size, *self._tables, self._lines, out.reshape(-1), cost_ns=self._cost_ns)
+        return np.multiply(out, self._length, out=out)
 
     def adjoint(self, sinogram: Array, out: Array) -> Array:
         self._lines.fill(0)
-        # The kernel's type covers both directions, so it needs an array that it could write to.
-        self._trace(len(out), np.require(sinogram, requirements="W"), forward=False)
+        values = (sinogram * self._length).ravel()
+        in_parallel(spread, -(-len(out) // BAND), *self._tables, values, self._lines, cost_ns=self._cost_ns)
         return np.add(self._rows, self._columns.T, out=out)

@@ -7,6 +7,10 @@ from ..geometry import Geometry
 from .coverage import is_offset_axis
 
 
+_LONGEST_TAIL = 2 / 3  # of the detector's width
+_FLATTEST = 0.92  # a view's end over its median; nearer 1, a cylinder's radius is no longer told by it
+
+
 def _cut_off_ends(sinogram: Array, geometry: Geometry) -> Array:
     """The value at each view's two ends, shape (view, 2), or zeros on a side where the object ends in air."""
     depth = max(1, min(3, geometry.bins // 4))
@@ -22,15 +26,17 @@ def _cut_off_ends(sinogram: Array, geometry: Geometry) -> Array:
 def tails(sinogram: Array, geometry: Geometry) -> tuple[Array, Array]:
     """Return guesses for the bins before the first and after the last; they have no columns where none are needed.
 
-    A view falls from its end like the edge of a cylinder's shadow, over at most half the detector's width.
+    A view falls from its end like the edge of a cylinder's shadow.
     Since every view holds the same total, all tails are then stretched to meet it; the less a view is cut,
     the more it says about that total.
     """
-    ends, longest = _cut_off_ends(sinogram, geometry), geometry.bins // 2
+    ends, longest = _cut_off_ends(sinogram, geometry), int(geometry.bins * _LONGEST_TAIL)
     if not ends.any():
         return sinogram[:, :0], sinogram[:, :0]
-    middle = np.maximum(np.quantile(sinogram, 0.8, axis=1, keepdims=True), ends) + 1e-300
-    lengths = longest * np.minimum(1 / np.sqrt(1 - np.minimum(ends / middle, 0.9) ** 2) - 1, 1)
+    middle = np.maximum(np.median(sinogram, axis=1, keepdims=True), ends) + 1e-300
+    lengths = np.minimum(
+        geometry.bins / 2 * (1 / np.sqrt(1 - np.minimum(ends / middle, _FLATTEST) ** 2) - 1), longest
+    )
     if lengths.any() and not is_offset_axis(geometry):
         seen, guessed = sinogram.sum(axis=1, dtype=np.float64), 2 / 3 * (ends * lengths).sum(axis=1)
         doubt = guessed / guessed.max() + 0.01
