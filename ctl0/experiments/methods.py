@@ -14,12 +14,12 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._kernels.jit import compile_seconds
+from ..choosing import choose_settings
 from ..metrics import psnr, ssim
 from ..phantoms import phantom_sinogram
-from ..reconstruction import SliceRun, choose_settings
 from ..scans.scan import Scan
 from ..settings import DEFAULT_METHOD, METHODS, Settings, check_settings, uses
-from ..slices import Iterate
+from ..slices import Iterate, SliceRun
 from .arguments import one_or_more
 from .cases import even_views
 from .peers import skimage_fbp, skimage_sart

@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from ..geometry import Geometry
-from ..reconstruction import as_scan, memory_needed
+from ..reconstruction import as_scan
 from ..scans.scan import Scan
 from ..settings import check_settings
+from ..slices import memory_needed
 from .session import Session
 
 if TYPE_CHECKING:
