@@ -204,7 +204,7 @@ def _reconstruct_stack(
             result = SliceRun(scan.row(row), settings).until(callback=watch)
         volume[row] = result.image
         results.append(dataclasses.replace(result, image=volume))
-        if result.stop_reason == "callback":
+        if result.stop_reason in ("callback", "interrupted"):
             stop.set()
 
     interrupted = False
