@@ -1,6 +1,7 @@
 """What the tuner shows of a solve."""
 
 import html
+from collections.abc import Callable
 
 import ipywidgets as widgets
 import numpy as np
@@ -46,10 +47,12 @@ class Display(widgets.VBox):
         self.fbp.show(f"FBP{fbp_score}", solve.fbp, low, high)
         self.status.value = f"<b>{score}</b> · {progress}"
 
-    def show_curves(self, solve: Solve, image: Array, truth: Array | None, y: int) -> None:
+    def show_curves(
+        self, solve: Solve, image: Array, truth: Array | None, y: int, overtaken: Callable[[], bool]
+    ) -> None:
         pictures = {"FBP": solve.fbp, "image": image} | ({} if truth is None else {"truth": truth})
         profiles = {name: picture[y] for name, picture in pictures.items()}
-        self.curves.show(profiles, y, np.array(solve.changes), solve.tol)
+        self.curves.show(profiles, y, np.array(solve.changes), solve.tol, overtaken)
 
     def show_code(self, code: str) -> None:
         style = "display:block; line-height:1.4; white-space:normal; user-select:all"

@@ -1,6 +1,7 @@
 """The tuner's pictures and curves. Each is drawn as cheaply as it can be, since all are redrawn as it solves."""
 
 import io
+from collections.abc import Callable
 
 import ipywidgets as widgets
 import numpy as np
@@ -69,9 +70,12 @@ class Curves(widgets.Image):
         for axis in (self._profile.xaxis, self._convergence.xaxis, self._convergence.yaxis):
             axis.set_major_locator(MaxNLocator(4, integer=True))
         self._profile.yaxis.set_major_locator(MaxNLocator(3))
-        self.show({}, 0, np.empty(0), None)
+        self.show({}, 0, np.empty(0), None, lambda: False)
 
-    def show(self, profiles: dict[str, Array], y: int, changes: Array, tol: float | None) -> None:
+    def show(
+        self, profiles: dict[str, Array], y: int, changes: Array, tol: float | None, overtaken: Callable[[], bool]
+    ) -> None:
+        """Give up part-way if `overtaken`: Matplotlib is slow enough to hold up the next picture."""
         for name, values in profiles.items():
             self._lines[name].set_data(np.arange(len(values)), values)
         self._profile.set_xlabel(f"x, along the line y = {y}")
@@ -83,5 +87,9 @@ class Curves(widgets.Image):
             axes.autoscale()
         low, high = self._convergence.get_ylim()
         self._convergence.set_ylim(np.floor(low), np.ceil(high))
-        self._canvas.draw()
+        figure, renderer = self._canvas.figure, self._canvas.get_renderer()
+        for artist in (figure.patch, *figure.axes):
+            artist.draw(renderer)
+            if overtaken():
+                return
         self.value = _png(Image.fromarray(np.asarray(self._canvas.buffer_rgba())).convert("RGB"))

@@ -110,8 +110,7 @@ class Tuner(widgets.VBox):
                 solve.changes.append(iterate.change)
             progress = f"solving… iteration {iteration}" if iteration else "solving… the start"
             pictures.maybe(lambda: display.show_pictures(solve, iterate.image, truth, progress))
-            if not overtaken():
-                curves.maybe(lambda: display.show_curves(solve, iterate.image, truth, y))
+            curves.maybe(lambda: display.show_curves(solve, iterate.image, truth, y, overtaken))
             return overtaken()
 
         result = solve.run.until(solve.tol, callback=watch)
@@ -123,5 +122,4 @@ class Tuner(widgets.VBox):
         progress = f"{result.iterations} iterations · {result.seconds:.2f} s · {ending}"
         display.show_pictures(solve, result.image, truth, progress)
         display.show_code(code)
-        if not overtaken():
-            display.show_curves(solve, result.image, truth, y)
+        display.show_curves(solve, result.image, truth, y, overtaken)
