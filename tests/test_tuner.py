@@ -15,7 +15,7 @@ GEOMETRY = ctl0.ParallelBeam(angles_deg=np.arange(20) * 9, bins=47, image_size=3
 TRUTH = ctl0.phantom("shaded", 32, supersample=4)
 SINOGRAM = ctl0.add_gaussian_noise(ctl0.phantom_sinogram("shaded", GEOMETRY), 0.01)
 STACK = np.stack([SINOGRAM, 0.5 * SINOGRAM[:, ::-1], 2 * SINOGRAM], axis=1)
-QUICK = {"max_iterations": 20, "supersample": 1}
+QUICK = {"max_iterations": 20, "supersample": 1, "ray_model": "joseph"}
 
 
 @pytest.fixture
@@ -83,7 +83,7 @@ MOVES = st.sampled_from(
 def test_the_path_leaves_no_trace(path):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("ctl0.tuner.panels.Curves.show", lambda *_: None)
-        wandering, direct = (ctl0.tune(STACK, GEOMETRY, lam=1, edge=0.02, blur=0, **QUICK) for _ in range(2))
+        wandering, direct = (ctl0.tune(STACK, GEOMETRY, lam=1, window=1, blur=0, **QUICK) for _ in range(2))
         for (name, value), waits in path:
             move(wandering, **{name: value})
             assert not waits or wandering.result
