@@ -2,7 +2,7 @@
 
     python benchmarks/volumes.py [speed] [growth] [limit] [large] [--small]
 
-It makes its own scans in a temporary folder (1 GB), and takes about eight minutes on two cores.
+It makes its own scans in a temporary folder (1 GB), and takes about five minutes on two cores.
 `speed` needs svmbir, from the `benchmark` extra.
 Each run of ctl0 is a process of its own, which reconstructs one row before the clock starts. Linux only.
 """
