@@ -171,7 +171,8 @@ def start():
     for method in ("steered", "vmepiht"):
         code = (
             "import ctl0, ctl0._kernels.jit as jit; g = ctl0.ParallelBeam(angles_deg=range(0, 180, 9), bins=64);"
-            f"ctl0.reconstruct(ctl0.phantom_sinogram('shaded', g), g, method={method!r}); print(jit.compile_seconds())"
+            f"ctl0.reconstruct(ctl0.phantom_sinogram('shaded', g), g, method={method!r});"
+            "print(jit.compile_seconds())"
         )
         with tempfile.TemporaryDirectory() as cache:
             for run in ("first", "second"):

@@ -132,7 +132,8 @@ class Geometry:
         if "angles_deg" in changes or "angles_rad" in changes:
             return type(self)(**arguments | changes)
         # These angles have been checked: a second look at their unit would warn wrongly, or twice.
-        changed = type(self)(**arguments | changes | {"angles_rad": [0.0]})
+        arguments["angles_rad"] = [0.0]
+        changed = type(self)(**arguments | changes)
         changed._set(angles_rad=self.angles_rad)
         return changed
 

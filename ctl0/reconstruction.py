@@ -151,7 +151,7 @@ def as_scan(sinogram: ArrayLike | Scan, geometry: Geometry | None, ray_weights: 
     if not isinstance(sinogram, Scan):
         if geometry is None:
             raise TypeError(
-                "geometry is missing: pass one with the angles, such as ctl0.ParallelBeam(angles_deg=..., bins=...), "
+                "geometry is missing: give the angles as ctl0.ParallelBeam(angles_deg=..., bins=...), "
                 "or pass a Scan from ctl0.load(path)"
             )
         return Scan(sinogram, geometry, ray_weights=ray_weights)

@@ -80,7 +80,8 @@ ON_ANOTHER_CPU = """
     for size, window in ((2, 0), (3, 3), (15, 1.1), (40, 1.1)):
         geometry = ctl0.ParallelBeam(angles_deg=range(0, 180, 6), bins=size)
         options = dict(lam=0.5, window=window, blur=0, supersample=2, ray_model="joseph")
-        image = ctl0.reconstruct(ctl0.phantom_sinogram("shaded", geometry, supersample=3), geometry, **options).image
+        sinogram = ctl0.phantom_sinogram("shaded", geometry, supersample=3)
+        image = ctl0.reconstruct(sinogram, geometry, **options).image
     print(ctl0.psnr(image, ctl0.phantom("shaded", 40, supersample=4)))
 """
 

@@ -8,10 +8,13 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+# Numba's stubs do not know that an intrinsic is called without its first argument.
+intrinsic: Any = extending.intrinsic
 
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2]
 REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
@@ -89,19 +92,14 @@ def sqrt(_: Any, vector: Any) -> Any:
     return vector(vector), build
 
 
-def _pick(comparison: str) -> Any:
-    @intrinsic
-    def pick(_: Any, left: Any, right: Any) -> Any:
-        def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            return builder.select(builder.fcmp_ordered(comparison, *values), *values)
+@intrinsic
+def maximum(_: Any, left: Any, right: Any) -> Any:
+    """A NaN on the right comes through."""
 
-        return left(left, right), build
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *values), *values)
 
-    return pick
-
-
-# A NaN on the right comes through.
-maximum, minimum = _pick(">"), _pick("<")
+    return left(left, right), build
 
 
 def _define(symbol: Any, instruction: str) -> None:

@@ -35,10 +35,10 @@ def smear_parallel(views: Array, position: Array, out: Array, start: int, stop: 
             line = out[y]
             for view in range(group, end):
                 fine = _PHASES * (size + position[view, 2] * y)
-                index = int(fine)
-                weight = out.dtype.type(fine - index)
-                left = table[view - group, index % _PHASES, index // _PHASES :]
-                right = table[view - group, (index + 1) % _PHASES, (index + 1) // _PHASES :]
+                whole = int(fine)
+                weight = out.dtype.type(fine - whole)
+                left = table[view - group, whole % _PHASES, whole // _PHASES :]
+                right = table[view - group, (whole + 1) % _PHASES, (whole + 1) // _PHASES :]
                 for x in range(size):
                     line[x] += left[x] + weight * (right[x] - left[x])
 

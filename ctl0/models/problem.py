@@ -100,7 +100,7 @@ def view_order(sinogram: Array, geometry: Geometry) -> Array:
 
 
 def _continued(sinogram: Array, geometry: Geometry, weights: Array | None) -> tuple[Array, Geometry, Array | None]:
-    """Widen a detector that cuts the object off. Without the guesses, matter would gather at the rim of its view."""
+    """Widen a detector that cuts the object off. Otherwise matter gathers at the rim of its field."""
     before, after = tails(sinogram, geometry)
     widths = before.shape[1], after.shape[1]
     if not any(widths) or np.abs(geometry.rays()[0]).max() > math.radians(35):  # a fan must stay under 90°

@@ -6,7 +6,6 @@ from .._checks import Array
 from ..geometry import Geometry
 from .coverage import is_offset_axis
 
-
 _LONGEST_TAIL = 2 / 3  # of the detector's width
 _FLATTEST = 0.92  # a view's end over its median; nearer 1, a cylinder's radius is no longer told by it
 
