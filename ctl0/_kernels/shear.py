@@ -19,6 +19,8 @@ gains, first_lines
     The factor on the view's weights, and where its lines start: rows come first, then columns.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._checks import Array
@@ -75,7 +77,7 @@ def project(
                 phase = phases[view, rank] if pick >= 0 else -1.0
                 while waiting > 0 and knot_phases[view, np.uint64(waiting - 1)] > phase:
                     waiting -= 1
-                    knot = np.uint64(waiting)
+                    knot: Any = np.uint64(waiting)
                     at = np.uint64(knots[view, knot, 0])
                     slopes = bend[0] * slope[at] + bend[1] * slope[at + one] + bend[2] * slope[at + two]
                     levels = bend[0] * level[at] + bend[1] * level[at + one] + bend[2] * level[at + two]
@@ -122,6 +124,7 @@ def back_project(
     """Fill the rows and the columns from tile `start` to tile `stop`, `band` lines at a time."""
     size, lanes, width = order.shape[1], lanes_of(lines), cells.shape[2]
     one = np.uint64(1)
+    knot: Any  # unsigned indices spare Numba's check for negative ones
     level, slope, picked = cells[start, 0], cells[start, 1], picks[start]
     # Knots come in steep pairs that must cancel, so they add up in float64.
     exact_level, exact_slope = exact_cells[start, 0], exact_cells[start, 1]
