@@ -123,6 +123,8 @@ def reconstruct(
         raise TypeError(f"callback must be a function of (iteration, iterate), got {callback!r}")
     scan = as_scan(sinogram, geometry, ray_weights)
     _require_overlap(scan.geometry)
+    if given.get("dtype") != "float64":
+        _require_float32_range(scan)
     size = scan.geometry.image_size
     _checks.require_memory(
         f"{scan.rows} × {size} × {size} pixels from {scan.geometry.views} views",
@@ -171,6 +173,15 @@ def _require_overlap(geometry: Geometry) -> None:
         raise ValueError(
             f"no ray crosses the image: center is {geometry.center:g}, and must be the 0-based bin, of "
             f"{geometry.bins}, on which the rotation axis lands"
+        )
+
+
+def _require_float32_range(scan: Scan) -> None:
+    peak = max(float(scan.sinogram.max()), -float(scan.sinogram.min())) / scan.geometry.pixel_size
+    if peak and not 1e-32 < peak < 1e34:
+        raise ValueError(
+            f"the sinogram reaches {peak:.3g} for each pixel's length, which float32 cannot work with; "
+            "rescale it, or pass dtype='float64'"
         )
 
 

@@ -42,8 +42,10 @@ def _frame(name: str, value: object) -> str:
     if value not in FRAMELETS:
         import pywt
 
-        if not isinstance(value, str) or value not in pywt.wavelist(kind="discrete"):
-            raise ValueError(f"{name} must be 'haar', 'linear', 'cubic' or a wavelet such as 'db4'; got {value!r}")
+        if value not in [wavelet for family in ("db", "sym", "coif") for wavelet in pywt.wavelist(family)]:
+            raise ValueError(
+                f"{name} must be 'haar', 'linear', 'cubic' or a wavelet 'dbN', 'symN' or 'coifN'; got {value!r}"
+            )
     return str(value)
 
 

@@ -286,6 +286,7 @@ def test_noise_is_measured():
         ({"nonnegative": "yes"}, TypeError, "True or False"),
         ({"callback": 3}, TypeError, "callback must be a function"),
         ({"ray_weights": np.ones(3)}, ValueError, "ray_weights must have shape"),
+        ({"geometry": parallel(24, bin_size=1e60)}, ValueError, "dtype='float64'"),
         ({"geometry": None}, TypeError, "geometry is missing"),
         ({"geometry": GEOMETRY.replace(center=500)}, ValueError, "no ray crosses the image"),
         ({"geometry": GEOMETRY.replace(image_size=16384), "supersample": 4}, ValueError, "needs about .* GB"),
