@@ -63,7 +63,7 @@ def cases():
     yield "rock, 120° arc", rock(24), 112, 60, 120, 0.01
     yield "soft tissue", head(), 160, 48, 180, 0.007
     yield "soft tissue, noisy", head(), 112, 90, 180, 0.05
-    yield "gravel, all texture", in_circle(data.gravel()), 128, 60, 180, 0.003
+    yield "grass, all texture", in_circle(data.grass()), 128, 60, 180, 0.003
 
 
 def simulate(image, size, views, arc, noise):

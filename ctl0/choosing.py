@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .models import levels
+from .models.convex import EDGE
 from .models.problem import slice_problem, view_order
 from .scans.scan import Scan
 from .settings import L0_SOLVERS, Settings, check_settings, in_order, uses
@@ -19,7 +20,7 @@ _OF_METHOD: dict[str, Settings] = {
     "fbp": {"filter": "ram-lak"},
     "sirt": {"tol": 1e-5, "ray_model": "joseph"},
     "tv": {"tol": 1e-3, "max_iterations": 500},
-    "steered": {"tol": 1e-3, "max_iterations": 500, "edge": 0.03},
+    "steered": {"tol": 1e-3, "max_iterations": 500},
     **dict.fromkeys(
         L0_SOLVERS,
         {"model": "grouped", "start": "convex", "frame": "haar", "levels": 1, "l0": 1.0}
@@ -28,7 +29,7 @@ _OF_METHOD: dict[str, Settings] = {
 }
 _PAPER: Settings = {"lam": 1.0, "start": "fbp", "frame": "linear", "levels": 4, "ray_model": "siddon"}
 _PAPER |= {"supersample": 1, "nonnegative": False, "support": False, "tol": 1e-5}
-_SEARCHED = ("lam", "window", "blur", "supersample", "ray_model", "max_iterations")
+_SEARCHED = ("lam", "edge", "window", "blur", "supersample", "ray_model", "max_iterations")
 
 
 def choose_settings(scan: Scan, *, progress: bool = False, **options: Any) -> Settings:
@@ -39,6 +40,8 @@ def choose_settings(scan: Scan, *, progress: bool = False, **options: Any) -> Se
     given = check_settings(**options)
     method = given["method"]
     settings = _COMMON | _OF_METHOD[method] | (_PAPER if given.get("model") == "paper" else {}) | given
+    if "window" in given:  # these two shape the steering, and are searched together or not at all
+        settings.setdefault("edge", EDGE)
     missing = {name for name in ("scale", "noise", *_SEARCHED) if uses(method, name)} - settings.keys()
     if not missing:
         return in_order(settings)

@@ -5,6 +5,8 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "agg")
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores; tests of threads ask for their own
+    os.environ.update(CTL0_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 # No deadline: the first example of a test may compile a kernel.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

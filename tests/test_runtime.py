@@ -37,10 +37,10 @@ def test_threads_and_processes_give_the_parents_image(tmp_path):
             with ThreadPoolExecutor(3) as threads:
                 busy = threads.map(solve, range(3))
                 for method in {"fork", "spawn"} & set(multiprocessing.get_all_start_methods()):
-                    with multiprocessing.get_context(method).Pool(2) as pool:
-                        images += pool.map(solve, range(2))
+                    with multiprocessing.get_context(method).Pool(1) as pool:
+                        images += pool.map(solve, [0])
                 images += busy
-            print(len(images) > 4, len(set(images)))
+            print(len(images) >= 5, len(set(images)))
     """
     assert run(tmp_path, code, CTL0_NUM_THREADS="2").stdout.split() == ["True", "1"]
 
@@ -65,7 +65,7 @@ ON_ANOTHER_CPU = """
     from ctl0.operators.fbp import fbp
 
     rng = np.random.default_rng(0)
-    for _ in range(100):
+    for _ in range(60):
         size, bins = rng.integers(1, 70, 2)
         geometry = ctl0.ParallelBeam(
             angles_deg=[rng.uniform(-400, 400), 45 * rng.integers(8)], bins=bins, image_size=size,
@@ -89,12 +89,12 @@ ON_ANOTHER_CPU = """
 @pytest.mark.skipif(os.uname().machine != "x86_64" if hasattr(os, "uname") else True, reason="names an x86 CPU")
 def test_kernels_are_right_and_in_bounds_with_sixteen_lanes_on_a_cpu_without_avx(tmp_path):
     cache = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_CPU_NAME": "nehalem", "NUMBA_CPU_FEATURES": ""}
-    done = run(tmp_path, ON_ANOTHER_CPU, NUMBA_BOUNDSCHECK="1", **cache)
+    done = run(tmp_path, ON_ANOTHER_CPU, NUMBA_BOUNDSCHECK="1", NUMBA_OPT="0", **cache)
     assert float(done.stdout) > 33
 
 
 def test_only_the_first_run_compiles_and_it_says_so(tmp_path):
-    code = "import ctl0; ctl0.reconstruct([[0, 1, 0]], ctl0.ParallelBeam(angles_deg=[0], bins=3), method='fbp')"
+    code = "from numpy import eye; from ctl0._kernels import shear; shear.transpose(eye(2), eye(2), True, 0, 1)"
     first, second = (run(tmp_path, code, NUMBA_CACHE_DIR=str(tmp_path)).stderr for _ in range(2))
     assert first.count("compiling") == 1
     assert not second

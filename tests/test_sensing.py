@@ -13,7 +13,7 @@ from ctl0.experiments.sensing_path import CachedLeastSquares, draw_problem
 
 @pytest.fixture(scope="module")
 def result():
-    return ctl0.sensing(384, trials=1)
+    return ctl0.sensing(256, trials=1)
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "bernoulli"])

@@ -28,6 +28,7 @@ _CAP = 3.0
 # Steering lowers the penalty on edges (M ≤ I), so the same lam stands for this many times the weight.
 _STEERED_GAIN = 1.9
 START_ITERATIONS = 6
+EDGE = 0.03  # suits objects of even regions
 
 
 class _Ramp:

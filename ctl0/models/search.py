@@ -12,7 +12,7 @@ from .._checks import Array
 from .._kernels.threads import in_parallel, limit_threads, thread_count
 from ..optimize.driver import State
 from ..settings import Settings
-from .convex import ConvexSolver
+from .convex import EDGE, ConvexSolver
 from .holdout import EVERY, Fold
 from .problem import SliceProblem
 from .sirt import sirt
@@ -32,6 +32,8 @@ _BLUR_BIAS = 0.02
 _MOST_BLUR = 0.45
 _SIRT_ITERATIONS = 2000
 _WINDOW = 1.1
+# On texture, steering invents outlines. An edge this large all but turns it off, and wants a quarter of the lam.
+_WEAK_EDGE, _WEAK_POWER, _WEAK_HANDICAP = 0.3, -2, 0.07
 _JUDGED = ("supersample", "ray_model", "window")
 
 Tick = Callable[[], object]
@@ -49,11 +51,14 @@ def _folds(problems: list[SliceProblem], **changes: Any) -> list[Fold]:
 class _Path:
     """One discretisation, solved on every fold for one lam after another, each warm from the last."""
 
-    def __init__(self, problems: list[SliceProblem], settings: Settings, tick: Tick) -> None:
-        self.settings, self._tick = settings, tick
+    def __init__(self, problems: list[SliceProblem], settings: Settings, tick: Tick, usual: int = 0) -> None:
+        """Come down to the usual power of `_STEP`, since from above the solver settles sooner."""
+        self.settings, self._tick, self._usual = settings, tick, usual
         self._folds = _folds(problems, supersample=settings["supersample"], ray_model=settings["ray_model"])
         self._solvers: dict[int, ConvexSolver] = {}
         self.errors: dict[int, Array] = {}  # by the power of _STEP that lam is
+        self._visit(usual + 1)
+        self._visit(usual)
 
     def _states(self, index: int, lam: float) -> Iterator[State]:
         training, edge = self._folds[index].training, self.settings.get("edge")
@@ -63,7 +68,7 @@ class _Path:
             yield from self._solvers[index].start(lam)
         yield from itertools.islice(self._solvers[index].states(lam), count)
 
-    def visit(self, power: int) -> None:
+    def _visit(self, power: int) -> None:
         count = len(self._folds)
         errors, threads_each = np.zeros((count, 3)), max(1, thread_count() // count)
 
@@ -78,20 +83,23 @@ class _Path:
         self.errors[power] = errors.sum(axis=0) + np.array([1e-30, 0, 1e-30])
 
     def cost(self, power: int) -> float:
-        return math.log(self.errors[power][0]) + _PRIOR * (power * math.log(_STEP)) ** 2
+        return math.log(self.errors[power][0]) + _PRIOR * ((power - self._usual) * math.log(_STEP)) ** 2
+
+    def least_cost(self) -> float:
+        return min(map(self.cost, self.errors))
 
     def best_lam(self) -> float:
         """Walk downhill until the cost rises on both sides, then take the vertex of a parabola."""
         while abs(best := min(self.errors, key=self.cost)) < _MOST_STEPS:
             if missing := [power for power in (best - 1, best + 1) if power not in self.errors]:
-                self.visit(missing[0])
+                self._visit(missing[0])
                 continue
             below, middle, above = map(self.cost, (best - 1, best, best + 1))
             return _STEP ** (best + (below - above) / (2 * (below - 2 * middle + above) + 1e-12))
         return _STEP**best
 
     def best_blur(self) -> float:
-        _, linear, quadratic = self.errors[0]
+        _, linear, quadratic = self.errors[self._usual]
         return min(math.sqrt(max(_BLUR_BIAS - linear / quadratic, 0)), _MOST_BLUR)
 
 
@@ -110,7 +118,7 @@ def _candidates(problem: SliceProblem, settings: Settings) -> dict[tuple[Any, ..
         handicaps |= {(1, "siddon", _WINDOW): 0.03, (1, "siddon", 0.0): 0.08, (2, "joseph", _WINDOW): -0.07}
     elif size <= _LARGE and is_clean:
         handicaps[2, "joseph", _WINDOW] = 0.05 if size <= _MIDDLING else 0.3
-    given = settings if "edge" in settings else settings | {"window": 0.0}
+    given = settings if settings["method"] == "steered" else settings | {"window": 0.0}
     candidates: dict[tuple[Any, ...], float] = {}
     for values, handicap in handicaps.items():
         candidates.setdefault(tuple(map(given.get, _JUDGED, values)), handicap)
@@ -118,20 +126,25 @@ def _candidates(problem: SliceProblem, settings: Settings) -> dict[tuple[Any, ..
 
 
 def search_convex(problems: list[SliceProblem], settings: Settings, tick: Tick) -> Settings:
-    """Return `_JUDGED`, blur and lam. All but the last are judged at lam = 1, whatever lam is given."""
+    """Return `_JUDGED`, edge, blur and lam. A given lam plays no part, so the chosen one repeats a result."""
     candidates = _candidates(problems[0], settings)
+    is_edge_open = settings["method"] == "steered" and "edge" not in settings
+    if is_edge_open:
+        settings = settings | {"edge": EDGE}
     if not Fold.is_possible(problems[0]):
-        return dict(zip(_JUDGED, next(iter(candidates)), strict=True)) | {"blur": 0.0, "lam": 1.0}
+        return settings | dict(zip(_JUDGED, next(iter(candidates)), strict=True)) | {"blur": 0.0, "lam": 1.0}
 
     def judged(values: tuple[Any, ...]) -> tuple[float, _Path]:
         path = _Path(problems, settings | dict(zip(_JUDGED, values, strict=True)), tick)
-        path.visit(1)
-        path.visit(0)
         return path.cost(0) + candidates[values], path
 
     path = min(map(judged, candidates), key=lambda pair: pair[0])[1]
-    lam = settings["lam"] if "lam" in settings else float(f"{path.best_lam():.3g}")
-    return path.settings | {"blur": round(path.best_blur(), 2), "lam": lam}
+    lam = path.best_lam() if is_edge_open or "lam" not in settings else settings["lam"]
+    if is_edge_open and path.settings["window"] and problems[0].geometry.image_size <= _LARGE:
+        weak = _Path(problems, path.settings | {"edge": _WEAK_EDGE}, tick, _WEAK_POWER)
+        if weak.least_cost() + _WEAK_HANDICAP < path.least_cost():
+            path, lam = weak, weak.best_lam()
+    return path.settings | {"blur": round(path.best_blur(), 2), "lam": float(f"{lam:.3g}")}
 
 
 def search_sirt(problems: list[SliceProblem], tick: Tick) -> Settings:

@@ -59,6 +59,7 @@ def minimize(
 
     Examples
     --------
+    >>> from ctl0.optimize import LeastSquares, minimize
     >>> minimize(LeastSquares([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.1]), lam=0.5).x.round(3)
     array([3., 0.])
     """
