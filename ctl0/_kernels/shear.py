@@ -39,6 +39,44 @@ def _pick_lines(order: Array, view: int, top: int, bottom: int, picked: Array) -
     return count
 
 
+@helper
+def _line(
+    order: Array,
+    shifts: Array,
+    phases: Array,
+    first_lines: Array,
+    lines: Array,
+    view: int,
+    picked: Array,
+    pick: int,
+) -> tuple[int, int, float]:
+    """Where a line's cell 0 would lie in `lines`, its shift, and its phase, which is −1 past the last line."""
+    rank = np.uint64(picked[np.uint64(max(pick, 0))])
+    pixel = (first_lines[view] + order[view, rank]) * lines.shape[1] + lanes_of(lines) - shifts[view, rank]
+    return pixel, shifts[view, rank], phases[view, rank] if pick >= 0 else -1.0
+
+
+@helper
+def _add_rest(
+    lines: Array,
+    pixel: int,
+    weight: Any,
+    shift: int,
+    size: int,
+    skip_from: int,
+    skip_to: int,
+    level: Array,
+    slope: Array,
+) -> None:
+    """Add the part of a line that lies outside the cells to skip."""
+    lanes = lanes_of(lines)
+    for first, end in ((shift & -lanes, min(skip_from, shift + size)), (skip_to, shift + size)):
+        for cell in range(first, end, lanes):
+            values = load(lines, pixel + cell)
+            store(level, cell, load(level, cell) + values)
+            store(slope, cell, load(slope, cell) + weight * values)
+
+
 @kernel
 def project(
     order: Array,
@@ -61,7 +99,7 @@ def project(
 ) -> None:
     """Fill views `start` to `stop`, `band` lines at a time. Lines have a register of zeros at each end."""
     size, lanes, width = order.shape[1], lanes_of(lines), cells.shape[2]
-    one, two = np.uint64(1), np.uint64(2)
+    one, two, flat = np.uint64(1), np.uint64(2), lines.reshape(-1)
     level, slope, picked, total = cells[start, 0], cells[start, 1], picks[start], totals[start]
     zero = splat(lines.dtype.type(0))
     for top in range(0, size, band):
@@ -72,25 +110,34 @@ def project(
             for ray in range(len(total)):
                 total[ray] = 0.0
             waiting = counts[view]
-            for pick in range(_pick_lines(order, view, top, top + band, picked) - 1, -2, -1):
-                rank = np.uint64(picked[np.uint64(max(pick, 0))])
-                phase = phases[view, rank] if pick >= 0 else -1.0
-                while waiting > 0 and knot_phases[view, np.uint64(waiting - 1)] > phase:
+            # Lines go in pairs, which halves the stores. A knot between the two reads the first one directly.
+            for pick in range(_pick_lines(order, view, top, top + band, picked) - 1, -3, -2):
+                pixel, shift, phase = _line(order, shifts, phases, first_lines, lines, view, picked, pick)
+                next_pixel, next_shift, next_phase = _line(
+                    order, shifts, phases, first_lines, lines, view, picked, pick - 1
+                )
+                while waiting > 0 and knot_phases[view, np.uint64(waiting - 1)] > next_phase:
                     waiting -= 1
                     knot: Any = np.uint64(waiting)
-                    at = np.uint64(knots[view, knot, 0])
+                    at, knot_phase = np.uint64(knots[view, knot, 0]), knot_phases[view, knot]
                     slopes = bend[0] * slope[at] + bend[1] * slope[at + one] + bend[2] * slope[at + two]
                     levels = bend[0] * level[at] + bend[1] * level[at + one] + bend[2] * level[at + two]
-                    gathered = slopes - knot_phases[view, knot] * levels
+                    at = np.uint64(pixel + min(max(knots[view, knot, 0], shift - 3), shift + size))
+                    own = bend[0] * flat[at] + bend[1] * flat[at + one] + bend[2] * flat[at + two]
+                    gathered = slopes - knot_phase * levels + max(phase - knot_phase, 0.0) * own
                     total[np.uint64(knots[view, knot, 1])] += knots[view, knot, 2] * gathered
-                if pick >= 0:
-                    shift = shifts[view, rank]
-                    pixel = (first_lines[view] + order[view, rank]) * lines.shape[1] + lanes - shift
-                    weight = splat(lines.dtype.type(phase))
-                    for cell in range(shift & -lanes, shift + size, lanes):
-                        values = load(lines, pixel + cell)
-                        store(level, cell, load(level, cell) + values)
-                        store(slope, cell, load(slope, cell) + weight * values)
+                if pick < 0:
+                    break
+                weight, next_weight = splat(lines.dtype.type(phase)), splat(lines.dtype.type(next_phase))
+                both_from, both_to = max(shift, next_shift) & -lanes, min(shift, next_shift) + size
+                both_to = both_from if pick == 0 else max(both_from, (both_to + lanes - 1) & -lanes)
+                for cell in range(both_from, both_to, lanes):
+                    values, next_values = load(lines, pixel + cell), load(lines, next_pixel + cell)
+                    store(level, cell, load(level, cell) + (values + next_values))
+                    store(slope, cell, load(slope, cell) + weight * values + next_weight * next_values)
+                _add_rest(lines, pixel, weight, shift, size, both_from, both_to, level, slope)
+                if pick > 0:
+                    _add_rest(lines, next_pixel, next_weight, next_shift, size, both_from, both_to, level, slope)
             for knot in range(np.uint64(counts[view])):
                 at = np.uint64(knots[view, knot, 0]) + one
                 slopes = bend[3] * slope[at] + bend[4] * slope[at + one]

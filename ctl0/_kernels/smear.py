@@ -1,14 +1,26 @@
 """FBP's back-projections, which interpolate along the detector. Each view ends in two zeros on both sides."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from .._checks import Array
-from .jit import kernel
+from .jit import helper, kernel
 
 _PHASES = 4
 _GROUP = 4  # views whose tables share the cache
+
+
+@helper
+def _runs(table: Array, start: float) -> tuple[Array, Array, Any]:
+    """The two sampled runs between which a line from `start` lies, and how far it is towards the second."""
+    whole = int(_PHASES * start)
+    left, right = (
+        table[whole % _PHASES, whole // _PHASES :],
+        table[(whole + 1) % _PHASES, (whole + 1) // _PHASES :],
+    )
+    return left, right, table.dtype.type(_PHASES * start - whole)
 
 
 @kernel
@@ -31,16 +43,17 @@ def smear_parallel(views: Array, position: Array, out: Array, start: int, stop: 
                     index = np.uint32(at)
                     below, above = views[view, index], views[view, index + np.uint32(1)]
                     table[view - group, phase, np.uint64(cell)] = below + (at - index) * (above - below)
+        if (end - group) % 2:  # views go in pairs, which halves the stores
+            for phase in range(_PHASES):
+                for cell in range(table.shape[2]):
+                    table[end - group, phase, cell] = 0
         for y in range(start, stop):
             line = out[y]
-            for view in range(group, end):
-                fine = _PHASES * (size + position[view, 2] * y)
-                whole = int(fine)
-                weight = out.dtype.type(fine - whole)
-                left = table[view - group, whole % _PHASES, whole // _PHASES :]
-                right = table[view - group, (whole + 1) % _PHASES, (whole + 1) // _PHASES :]
+            for view in range(group, end, 2):
+                a, b, ab = _runs(table[view - group], size + position[view, 2] * y)
+                c, d, cd = _runs(table[view + 1 - group], size + position[min(view + 1, end - 1), 2] * y)
                 for x in range(size):
-                    line[x] += left[x] + weight * (right[x] - left[x])
+                    line[x] += a[x] + ab * (b[x] - a[x]) + c[x] + cd * (d[x] - c[x])
 
 
 @kernel

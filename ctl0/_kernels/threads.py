@@ -55,8 +55,7 @@ class _Pool:
         self.calls: SimpleQueue[deque[_Share]] = SimpleQueue()
         self.size = 0
 
-    def offer(self, waiting: deque[_Share]) -> None:
-        wanted = len(waiting)
+    def offer(self, waiting: deque[_Share], wanted: int) -> None:
         while self.size < wanted:
             self.size += 1
             threading.Thread(target=self._serve, name="ctl0-kernel", daemon=True).start()
@@ -87,22 +86,25 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.__init__)  # type: ignore[misc]  # threads do not survive a fork
 
 
-def in_parallel(function: Callable[..., Any], count: int, *arguments: Any, cost_ns: float) -> None:
+def in_parallel(
+    function: Callable[..., Any], count: int, *arguments: Any, cost_ns: float, shares_each: int = 1
+) -> None:
     """Call ``function(*arguments, start, stop)`` on ranges that together cover ``range(count)``.
 
     `cost_ns` is the rough time of the whole on one thread. The result for an index must not depend
-    on the range that it falls in; so a sum is stored by index, and added up by the caller.
+    on the range that it falls in; so a sum is stored by index, and added up by the caller. Where a range
+    costs nothing to set up, several `shares_each` let a quick core take over from a slow one.
     """
-    parts = min(count, int(cost_ns / _MIN_SHARE_NS))
-    if parts > 1:
-        parts = min(parts, thread_count())
-    if parts <= 1:
+    most = min(count, int(cost_ns / _MIN_SHARE_NS))
+    threads = min(most, thread_count()) if most > 1 else 1
+    if threads == 1:
         function(*arguments, 0, count)
         return
+    parts = threads * max(1, min(shares_each, most // (2 * threads)))
     edges = [count * part // parts for part in range(parts + 1)]
     shares = [_Share(function, (*arguments, edges[part], edges[part + 1])) for part in range(1, parts)]
     waiting = deque(shares)
-    _pool.offer(waiting)
+    _pool.offer(waiting, threads - 1)
     try:
         function(*arguments, 0, edges[1])
     finally:

@@ -68,6 +68,7 @@ def _ramp_kernel(length: int, geometry: Geometry) -> Array:
 
 
 def _smear_parallel(filtered: Array, geometry: Geometry, center: float) -> Array:
+    from .._kernels.shear import TILE, transpose
     from .._kernels.smear import smear_parallel
     from .._kernels.threads import in_parallel
 
@@ -78,11 +79,12 @@ def _smear_parallel(filtered: Array, geometry: Geometry, center: float) -> Array
     steep = np.abs(cos) >= np.abs(sin)
     along, across = np.where(steep, cos, -sin), np.where(steep, -sin, cos)
     position = np.stack([origin, pixel * along, across / along], axis=1)
-    rows, columns = np.zeros((2, size, size), filtered.dtype)
+    rows, columns = np.zeros((size, size), filtered.dtype), np.zeros((size, size), filtered.dtype)
     for views, lines in ((steep, rows), (~steep, columns)):
         cost_ns = 0.2 * views.sum() * size * size
         in_parallel(smear_parallel, size, filtered[views], position[views], lines, cost_ns=cost_ns)
-    return rows + columns.T
+    in_parallel(transpose, -(-size // TILE), columns, rows, True, cost_ns=2 * rows.size)
+    return rows
 
 
 def _smear_fan(filtered: Array, geometry: FanBeam, center: float) -> Array:

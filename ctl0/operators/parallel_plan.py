@@ -89,7 +89,7 @@ class ParallelPlan:
         self._rows[:] = image
         in_parallel(shear.transpose, self._tiles, self._rows, self._columns, False, cost_ns=2 * image.size)
         arguments = (*self._tables, self._lines, *self._scratch, self._totals, out)
-        in_parallel(shear.project, len(out), *arguments, cost_ns=self._cost_ns)
+        in_parallel(shear.project, len(out), *arguments, cost_ns=self._cost_ns, shares_each=8)
         return out
 
     def adjoint(self, sinogram: Array, out: Array) -> Array:

@@ -80,7 +80,7 @@ def suspicions(sinogram: Array) -> list[str]:
             "the sinogram looks transposed: its columns all have one sum, as views do. "
             "Its axes must be (view, bin); pass sinogram.T"
         ]
-    if looks_like_intensity(sinogram[:: 1 + len(sinogram) // 64]):
+    if looks_like_intensity(sinogram[:: 1 + len(sinogram) // 32]):
         return [
             "the sinogram looks like transmission or counts (bright air, dark object), not line integrals; "
             "pass -np.log(sinogram / air_level), or let ctl0.load read the file"
