@@ -170,10 +170,9 @@ def back_project(
 ) -> None:
     """Fill the rows and the columns from tile `start` to tile `stop`, `band` lines at a time."""
     size, lanes, width = order.shape[1], lanes_of(lines), cells.shape[2]
-    one = np.uint64(1)
+    one, real = np.uint64(1), lines.dtype.type
     knot: Any  # unsigned indices spare Numba's check for negative ones
     level, slope, picked = cells[start, 0], cells[start, 1], picks[start]
-    # Knots come in steep pairs that must cancel, so they add up in float64.
     exact_level, exact_slope = exact_cells[start, 0], exact_cells[start, 1]
     zero = splat(lines.dtype.type(0))
     end = min(stop * TILE, size)
@@ -207,11 +206,17 @@ def back_project(
                             gains[view] * knots[view, knot, 2] * sinogram[view, np.uint64(knots[view, knot, 1])]
                         )
                         moment = value * knot_phases[view, knot]
-                        for tap in range(3):
-                            exact_slope[at] += bend[tap] * value
-                            exact_level[at] -= bend[tap] * moment
-                            level[at], slope[at] = exact_level[at], exact_slope[at]
-                            at += one
+                        if bend[2]:
+                            for tap in range(3):
+                                slope[at] += real(bend[tap]) * real(value)
+                                level[at] -= real(bend[tap]) * real(moment)
+                                at += one
+                        else:  # a trapezoid's steep pairs of knots must cancel, so they add up in float64
+                            for tap in range(2):
+                                exact_slope[at] += bend[tap] * value
+                                exact_level[at] -= bend[tap] * moment
+                                level[at], slope[at] = exact_level[at], exact_slope[at]
+                                at += one
                         knot += one
                     pixel = (first_line + order[view, rank]) * lines.shape[1]
                     shift = shifts[view, rank]

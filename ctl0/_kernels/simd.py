@@ -4,14 +4,18 @@ LLVM lowers these to whatever the CPU has, so the same kernel is right with or w
 Offsets count elements from the start of a C-ordered array, and are not checked.
 """
 
+import math
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from .._checks import Array
 
 # Numba's stubs do not know that an intrinsic is called without its first argument.
 intrinsic: Any = extending.intrinsic
@@ -21,6 +25,19 @@ REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
 
 _FLAGS = ("contract", "nsz")
 _INDEX = ir.IntType(32)
+
+
+def whole_registers(count: int, dtype: np.dtype[Any]) -> int:
+    """Round a number of elements up to fill registers."""
+    lanes = REGISTER_BYTES // dtype.itemsize
+    return -(-count // lanes) * lanes
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + REGISTER_BYTES, np.uint8)
+    start = -memory.ctypes.data % REGISTER_BYTES
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 class Vector(types.Type):

@@ -1,26 +1,25 @@
 """FBP's back-projections, which interpolate along the detector. Each view ends in two zeros on both sides."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from .._checks import Array
 from .jit import helper, kernel
+from .simd import lanes_of, load, splat, store
 
 _PHASES = 4
-_GROUP = 4  # views whose tables share the cache
 
 
 @helper
-def _runs(table: Array, start: float) -> tuple[Array, Array, Any]:
-    """The two sampled runs between which a line from `start` lies, and how far it is towards the second."""
+def _runs(start: float, width: int) -> tuple[int, int, float]:
+    """Where the two sampled runs begin that a line from `start` lies between, and how far it is towards the second."""
     whole = int(_PHASES * start)
     left, right = (
-        table[whole % _PHASES, whole // _PHASES :],
-        table[(whole + 1) % _PHASES, (whole + 1) // _PHASES :],
+        whole % _PHASES * width + whole // _PHASES,
+        (whole + 1) % _PHASES * width + (whole + 1) // _PHASES,
     )
-    return left, right, table.dtype.type(_PHASES * start - whole)
+    return left, right, _PHASES * start - whole
 
 
 @kernel
@@ -28,32 +27,33 @@ def smear_parallel(views: Array, position: Array, out: Array, start: int, stop: 
     """Add to lines `start` to `stop`; pixel x of line y reads bin ``origin + stride * (x + shear * y)``.
 
     `position` holds those three for each view. A view is first sampled at `_PHASES` points to a pixel,
-    so that a line is a blend of two contiguous runs and needs no gather.
+    so that a line is a blend of two contiguous runs and needs no gather. Views go in pairs, which halves
+    the stores, so their number must be even. Lines are padded to whole registers.
     """
-    size, last = out.shape[1], float(views.shape[1] - 2)
-    table = np.empty((_GROUP, _PHASES, 3 * size + 2), out.dtype)
-    for group in range(0, len(views), _GROUP):
-        end = min(group + _GROUP, len(views))
-        for view in range(group, end):
+    size, length, real = len(out), out.shape[1], out.dtype.type
+    last, width = float(views.shape[1] - 2), 2 * size + length + 2
+    tables = np.zeros((2, _PHASES * width), out.dtype)
+    one, other = tables[0], tables[1]
+    for pair in range(0, len(views), 2):
+        for view in range(pair, pair + 2):
             origin, stride, shear = position[view, 0], position[view, 1], position[view, 2]
-            first = int(size + min(shear * start, shear * stop)) - 1
-            for cell in range(max(first, 0), int(2 * size + max(shear * start, shear * stop)) + 2):
-                for phase in range(_PHASES):
+            first = max(int(size + min(shear * start, shear * stop)) - 1, 0)
+            end = int(2 * size + max(shear * start, shear * stop)) + 2
+            for phase in range(_PHASES):
+                for cell in range(first, end):
                     at = min(max(origin + stride * (cell - size + phase / _PHASES), 0.0), last)
                     index = np.uint32(at)
                     below, above = views[view, index], views[view, index + np.uint32(1)]
-                    table[view - group, phase, np.uint64(cell)] = below + (at - index) * (above - below)
-        if (end - group) % 2:  # views go in pairs, which halves the stores
-            for phase in range(_PHASES):
-                for cell in range(table.shape[2]):
-                    table[end - group, phase, cell] = 0
+                    tables[view - pair, np.uint64(phase * width + cell)] = below + real(at - index) * (
+                        above - below
+                    )
         for y in range(start, stop):
-            line = out[y]
-            for view in range(group, end, 2):
-                a, b, ab = _runs(table[view - group], size + position[view, 2] * y)
-                c, d, cd = _runs(table[view + 1 - group], size + position[min(view + 1, end - 1), 2] * y)
-                for x in range(size):
-                    line[x] += a[x] + ab * (b[x] - a[x]) + c[x] + cd * (d[x] - c[x])
+            a, b, to_b = _runs(size + position[pair, 2] * y, width)
+            c, d, to_d = _runs(size + position[pair + 1, 2] * y, width)
+            wa, wb, wc, wd = splat(real(1 - to_b)), splat(real(to_b)), splat(real(1 - to_d)), splat(real(to_d))
+            for x in range(0, length, lanes_of(out)):
+                total = load(out, y * length + x) + wa * load(one, a + x) + wb * load(one, b + x)
+                store(out, y * length + x, total + (wc * load(other, c + x) + wd * load(other, d + x)))
 
 
 @kernel

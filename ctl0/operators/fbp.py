@@ -49,10 +49,10 @@ def fbp(sinogram: Array, geometry: Geometry, filter: str = "ram-lak") -> Array:
     response = fft.rfft(_ramp_kernel(length, geometry)).real * window(fft.rfftfreq(length))
     spectrum = fft.rfft(padded, overwrite_x=True)
     spectrum *= response.astype(dtype)
-    filtered = np.ascontiguousarray(fft.irfft(spectrum, length, overwrite_x=True)[:, : bins + 2 * margin])
+    filtered = fft.irfft(spectrum, length, overwrite_x=True)[:, : bins + 2 * margin]
     filtered[:, :2] = filtered[:, -2:] = 0
     if isinstance(geometry, FanBeam):
-        return _smear_fan(filtered, geometry, geometry.center + margin)
+        return _smear_fan(filtered.copy(), geometry, geometry.center + margin)
     return _smear_parallel(filtered, geometry, geometry.center + margin)
 
 
@@ -69,6 +69,7 @@ def _ramp_kernel(length: int, geometry: Geometry) -> Array:
 
 def _smear_parallel(filtered: Array, geometry: Geometry, center: float) -> Array:
     from .._kernels.shear import TILE, transpose
+    from .._kernels.simd import aligned_zeros, whole_registers
     from .._kernels.smear import smear_parallel
     from .._kernels.threads import in_parallel
 
@@ -79,12 +80,15 @@ def _smear_parallel(filtered: Array, geometry: Geometry, center: float) -> Array
     steep = np.abs(cos) >= np.abs(sin)
     along, across = np.where(steep, cos, -sin), np.where(steep, -sin, cos)
     position = np.stack([origin, pixel * along, across / along], axis=1)
-    rows, columns = np.zeros((size, size), filtered.dtype), np.zeros((size, size), filtered.dtype)
-    for views, lines in ((steep, rows), (~steep, columns)):
-        cost_ns = 0.2 * views.sum() * size * size
-        in_parallel(smear_parallel, size, filtered[views], position[views], lines, cost_ns=cost_ns)
+    rows, columns = aligned_zeros((2, size, whole_registers(size, filtered.dtype)), filtered.dtype)
+    for views, lines in ((np.flatnonzero(steep), rows), (np.flatnonzero(~steep), columns)):
+        pairs = np.append(views, views[: len(views) % 2])
+        samples = filtered[pairs]
+        samples[len(views) :] = 0
+        in_parallel(smear_parallel, size, samples, position[pairs], lines, cost_ns=0.2 * len(views) * size * size)
+    rows, columns = rows[:, :size], columns[:, :size]
     in_parallel(transpose, -(-size // TILE), columns, rows, True, cost_ns=2 * rows.size)
-    return rows
+    return rows.copy()
 
 
 def _smear_fan(filtered: Array, geometry: FanBeam, center: float) -> Array:

@@ -1,13 +1,12 @@
 """Tables and buffers that run a parallel beam on the shear kernels."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
 from .._kernels import shear
-from .._kernels.simd import REGISTER_BYTES
+from .._kernels.simd import aligned_zeros, whole_registers
 from .._kernels.threads import in_parallel
 from ..geometry import Geometry
 from .crossings import crossings
@@ -15,13 +14,6 @@ from .crossings import crossings
 _NS_PER_PIXEL = 0.2
 _BAND_BYTES = 2**20  # the lines in use stay in cache while every view passes over them
 _FEWEST_BAND_LINES = 128  # but each band walks all the knots again
-
-
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.zeros(size + REGISTER_BYTES, np.uint8)
-    start = -memory.ctypes.data % REGISTER_BYTES
-    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def _tables(geometry: Geometry, model: str, width: int) -> tuple[Any, ...]:
@@ -68,20 +60,19 @@ class ParallelPlan:
 
     def __init__(self, geometry: Geometry, model: str, dtype: np.dtype[Any]) -> None:
         size, views = geometry.image_size, geometry.views
-        lanes = REGISTER_BYTES // dtype.itemsize
-        padded = -(-size // lanes) * lanes
+        lanes, padded = whole_registers(1, dtype), whole_registers(size, dtype)
         width = 2 * padded + 2 * lanes
         band = max(_BAND_BYTES // (size * dtype.itemsize), _FEWEST_BAND_LINES)
         self._tables = (*_tables(geometry, model, width), band)
         self._tiles = -(-size // shear.TILE)
         self._cost_ns = _NS_PER_PIXEL * views * size * size
-        self._lines = _aligned_zeros((2 * size, padded + 2 * lanes), dtype)
-        self._sums = _aligned_zeros(self._lines.shape, dtype)
+        self._lines = aligned_zeros((2 * size, padded + 2 * lanes), dtype)
+        self._sums = aligned_zeros(self._lines.shape, dtype)
         self._rows, self._columns = np.split(self._lines[:, lanes : lanes + size], 2)
         self._row_sums, self._column_sums = np.split(self._sums[:, :size], 2)
         # A thread uses the scratch at the start of its range; the rest is never touched, so never paged in.
         slots = max(views, self._tiles)
-        self._scratch = (_aligned_zeros((slots, 2, width), dtype), np.zeros((slots, size + 1), np.int32))
+        self._scratch = (aligned_zeros((slots, 2, width), dtype), np.zeros((slots, size + 1), np.int32))
         self._totals = np.zeros((views, geometry.bins))
         self._exact_cells = np.zeros((self._tiles, 2, width))
 
