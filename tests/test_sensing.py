@@ -62,7 +62,7 @@ def test_tables_and_box_plots(result, tmp_path):
 def test_command_repeats_a_trial_whatever_else_is_run(result):
     app = typer.Typer()
     app.command()(command)
-    flags = "--paper --size 384 --trials 1 --matrix bernoulli --method vmepiht --format csv"
+    flags = "--paper --size 256 --trials 1 --matrix bernoulli --method vmepiht --format csv"
     (row,) = pd.read_csv(io.StringIO(CliRunner().invoke(app, flags.split()).stdout)).to_dict("records")
     expected = result.to_frame().iloc[-1]
     assert row["iterations"] == expected["iterations"]

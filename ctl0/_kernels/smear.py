@@ -13,7 +13,7 @@ _PHASES = 4
 
 @helper
 def _runs(start: float, width: int) -> tuple[int, int, float]:
-    """Where the two sampled runs begin that a line from `start` lies between, and how far it is towards the second."""
+    """The two sampled runs that a line from `start` lies between, and how far it is towards the second."""
     whole = int(_PHASES * start)
     left, right = (
         whole % _PHASES * width + whole // _PHASES,
