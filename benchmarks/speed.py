@@ -2,16 +2,17 @@
 
     python benchmarks/speed.py [operators] [reconstruction] [growth] [start]
 
-It needs the `benchmark` extra and an idle machine. Kernels are compiled before any clock starts.
+It needs Linux, the `benchmark` extra and an idle machine. Kernels are compiled before any clock starts.
 """
 
 import json
 import os
-import resource
+import re
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 from skimage.transform import iradon
@@ -147,7 +148,8 @@ def one_size(size, views, method):
     sinogram = ctl0.add_gaussian_noise(ctl0.phantom_sinogram("shepp-logan", geometry, supersample=2), 0.01, seed=0)
     ctl0.reconstruct(sinogram, geometry.replace(image_size=16), method=method, support=False, **KNOWN)
     result = ctl0.reconstruct(sinogram, geometry, method=method, **KNOWN)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    # Unlike getrusage's peak, this one does not start from the parent's.
+    peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
     print(json.dumps([f"{result.seconds:.2f}", result.iterations, f"{peak / 1e9:.2f}"]))
 
 
