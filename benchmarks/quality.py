@@ -2,8 +2,8 @@
 
     python benchmarks/quality.py [--figure PATH]
 
-It makes its own scans, from images three times as fine as the reconstruction. None of them was used to
-set a default. svmbir, from the `benchmark` extra, is left out where it is not installed.
+It makes its own scans, from images three times as fine as the reconstruction. None of these scans
+was used to set a default. svmbir, from the `benchmark` extra, is left out where it is not installed.
 """
 
 import argparse

@@ -1,5 +1,4 @@
 from . import optimize as optimize
-from . import scans as scans
 from ._checks import DataWarning as DataWarning
 from .experiments.comparison import Comparison as Comparison
 from .experiments.compressive_sensing import sensing as sensing
@@ -20,6 +19,7 @@ from .phantoms import shepp_logan as shepp_logan
 from .plots.images import plot_images as plot_images
 from .reconstruction import reconstruct as reconstruct
 from .scans.center import find_center as find_center
+from .scans.opening import describe as describe
 from .scans.opening import load as load
 from .scans.scan import Scan as Scan
 from .slices import Reconstruction as Reconstruction
