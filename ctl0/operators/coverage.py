@@ -48,13 +48,6 @@ def is_offset_axis(geometry: Geometry) -> bool:
     return off_centre and geometry.views > 2 and arcs(geometry.angles_rad, 2 * math.pi).complete
 
 
-def scanned_radius(geometry: Geometry) -> float:
-    """The radius of the circle that is seen from every direction, in the unit of `bin_size`."""
-    offset = geometry.rays()[1]
-    reach = (-offset[0], offset[-1])
-    return float(max(reach) if is_offset_axis(geometry) else min(reach)) + geometry.bin_size_at_axis / 2
-
-
 def _ramp_up(distance: Array, width: float) -> Array:
     return np.sin(np.pi / 2 * np.clip(distance / width, 0, 1)) ** 2
 
