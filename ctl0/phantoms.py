@@ -10,7 +10,7 @@ import numpy as np
 
 from . import _checks
 from ._checks import Array
-from .geometry import MAX_IMAGE_SIZE, Geometry
+from .geometry import MAX_IMAGE_SIZE, Geometry, checked_geometry
 
 FORMAT_VERSION = 1
 
@@ -203,8 +203,7 @@ def phantom_sinogram(name: str | os.PathLike[str], geometry: Geometry, *, supers
         float64, with axes ``(view, bin)``: the phantom's values times lengths in the unit of `bin_size`.
     """
     shapes = _read_shapes(name)
-    if not isinstance(geometry, Geometry):
-        raise TypeError(f"geometry must be a ParallelBeam or a FanBeam, got {type(geometry).__name__}")
+    geometry = checked_geometry(geometry)
     supersample = _checks.integer("supersample", supersample, at_most=64)
     half = (_checks.integer("image_size", geometry.image_size, at_least=2) - 1) / 2 * geometry.pixel_size
     _checks.require_memory("this sinogram", 96 * geometry.views * geometry.bins, "use fewer views or bins")
