@@ -21,7 +21,7 @@ from .output import AnyPath, Output
 STATE_VERSION = 2  # version 1 lacks `findings` and `slab_rows`
 
 # The earlier versions, whose unfinished runs this one can finish the way they began.
-_RELEASES = ("0.1.0",)
+_RELEASES = ("0.1.0", "0.2.0")
 
 _LONGEST_SHOWN = 120  # characters of an option in a message; a mask is far longer
 _START_OVER = "start over with --overwrite (overwrite=True)"

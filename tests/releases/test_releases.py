@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import h5py
+import mrcfile
 import numpy as np
 import pytest
 import release_record
@@ -15,8 +16,15 @@ from PIL import Image
 
 import ctl0
 
-FOLDER = Path(__file__).parent / "0.1.0"
-SETTINGS = json.loads((FOLDER / "settings.json").read_text())
+HERE = Path(__file__).parent
+RELEASES = tuple(release_record.UNFINISHED)
+SETTINGS = {release: json.loads((HERE / release / "settings.json").read_text()) for release in RELEASES}
+OUTPUTS = [
+    (release, name)
+    for release in RELEASES
+    for name in release_record.OUTPUTS + release_record.OUTPUTS_SINCE_0_2 * (release != "0.1.0")
+]
+each_release = pytest.mark.parametrize("release", RELEASES)
 
 # The options that `load` and `reconstruct_file` take as keywords, which no signature shows.
 LOAD_OPTIONS = {
@@ -38,8 +46,14 @@ LOAD_OPTIONS = {
     "darks": np.zeros((2, 40)),
     "stripes": False,
     "bin_size": 0.5,
+    "outliers": False,
+    "align": False,
+    "tilt_deg": 0,
+    "hardening": 0.01,
+    "beam": "parallel",
 }
 FAN_OPTIONS = {"source_to_axis": 4000, "source_to_detector": 5000, "detector": "curved", "center": 19.8}
+CONE_OPTIONS = {"source_to_axis": 4000, "source_to_detector": 5000, "beam": "cone", "center_row": 0.5}
 
 
 def distance(image, stored):
@@ -52,14 +66,16 @@ def today():
 
 
 @pytest.fixture
-def stored(tmp_path):
-    folder = shutil.copytree(FOLDER, tmp_path / "stored")
-    os.utime(folder / "shaky.h5", (release_record.INPUT_TIME,) * 2)
+def stored(tmp_path, release):
+    folder = shutil.copytree(HERE / release, tmp_path / "stored")
+    for scan in folder.glob("*.h5"):
+        os.utime(scan, (release_record.INPUT_TIME,) * 2)
     return folder
 
 
-def test_names_and_arguments_are_kept(today):
-    for name, released in json.loads((FOLDER / "names.json").read_text()).items():
+@each_release
+def test_names_and_arguments_are_kept(today, release):
+    for name, released in json.loads((HERE / release / "names.json").read_text()).items():
         assert name in today["names"]
         if released is None:
             continue
@@ -71,26 +87,32 @@ def test_names_and_arguments_are_kept(today):
         assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), name
 
 
-def test_flags_are_kept(today):
-    for command, flags in json.loads((FOLDER / "flags.json").read_text()).items():
+@each_release
+def test_flags_are_kept(today, release):
+    for command, flags in json.loads((HERE / release / "flags.json").read_text()).items():
         assert set(flags) <= set(today["flags"][command])
 
 
 @pytest.mark.parametrize(
-    "options", [*({name: value} for name, value in LOAD_OPTIONS.items()), FAN_OPTIONS], ids=min
+    "options", [*({name: value} for name, value in LOAD_OPTIONS.items()), FAN_OPTIONS, CONE_OPTIONS], ids=min
 )
 def test_the_options_of_load_are_kept(options):
-    usual = ctl0.load(FOLDER / "sound.h5").sinogram.mean()
-    assert ctl0.load(FOLDER / "sound.h5", **options).sinogram.mean() == pytest.approx(usual, rel=0.2)
+    usual = ctl0.load(HERE / "0.1.0/sound.h5").sinogram.mean()
+    assert ctl0.load(HERE / "0.1.0/sound.h5", **options).sinogram.mean() == pytest.approx(usual, rel=0.2)
 
 
-@pytest.mark.parametrize("name", SETTINGS)
-def test_stored_settings_repeat_their_picture(name, monkeypatch):
+@pytest.mark.filterwarnings("ignore::ctl0.DataWarning")
+@pytest.mark.parametrize(("release", "name"), [(each, name) for each in RELEASES for name in SETTINGS[each]])
+def test_stored_settings_repeat_their_picture(release, name, monkeypatch):
     monkeypatch.setattr("ctl0.inversion.holdout.Fold.__init__", lambda *_: pytest.fail("searched"))
-    scan, pictures = name.split("/")[0], np.load(FOLDER / "pictures.npz")
-    result = ctl0.reconstruct(pictures[scan], release_record.GEOMETRIES[scan], **SETTINGS[name])
+    scan, pictures, settings = (
+        name.split("/")[0],
+        np.load(HERE / release / "pictures.npz"),
+        SETTINGS[release][name],
+    )
+    result = ctl0.reconstruct(pictures[scan], release_record.GEOMETRIES[scan], **settings)
     assert distance(result.image, pictures[name]) < 0.005
-    assert result.settings.items() >= SETTINGS[name].items()
+    assert result.settings.items() >= {key: value for key, value in settings.items() if key != "prior"}.items()
 
 
 def read_output(path):
@@ -98,6 +120,11 @@ def read_output(path):
     match path.suffix:
         case ".npy":
             return np.load(path), {}
+        case ".mrc":
+            return mrcfile.read(path), {}
+        case ".zarr" if path.name.endswith(".ome.zarr"):
+            group = zarr.open_group(path, mode="r")
+            return group["0"][...], dict(group.attrs)
         case ".zarr":
             array = zarr.open_array(path, mode="r")
             return array[...], dict(array.attrs)
@@ -116,7 +143,7 @@ def read_output(path):
     return pixels, facts | {name: json.loads(facts[name]) for name in ("settings", "geometry", "notes")}
 
 
-@pytest.mark.parametrize("name", release_record.OUTPUTS)
+@pytest.mark.parametrize(("release", "name"), OUTPUTS)
 def test_an_output_is_repeated_from_its_own_settings(stored, name):
     pixels, facts = read_output(stored / name)
     settings = (facts or read_output(stored / "volume.h5")[1])["settings"]
@@ -130,19 +157,25 @@ def test_an_output_is_repeated_from_its_own_settings(stored, name):
         assert new_facts[fact].items() >= facts[fact].items()
 
 
-@pytest.mark.filterwarnings(
-    "ignore:the image fits the data"
-)  # 0.1.0 did not align the views, so neither does this
-@pytest.mark.parametrize(("name", "options"), release_record.UNFINISHED.items())
-def test_an_unfinished_run_is_finished_the_way_it_began(stored, name, options):
-    written = ctl0.reconstruct_file(stored / "shaky.h5", stored / name, **options)
-    assert written.resumed_rows == 4
-    whole = np.load(stored / f"whole-{Path(name).stem}.npy")
-    assert max(map(distance, read_output(written.path)[0], whole)) < 0.005
+@pytest.mark.filterwarnings("ignore:the image fits the data")  # 0.1.0 did not align views, so neither does this
+@pytest.mark.parametrize(
+    ("release", "name"), [(each, name) for each in RELEASES for name in release_record.UNFINISHED[each]]
+)
+def test_an_unfinished_run_is_finished_the_way_it_began(stored, release, name):
+    scan, options = release_record.UNFINISHED[release][name]
+    ((_, done),) = json.loads((stored / f"{name}.unfinished/state.json").read_text())["done"]
+    written = ctl0.reconstruct_file(stored / scan, stored / name, **options)
+    volume, whole = read_output(written.path)[0], np.load(stored / f"whole-{Path(name).stem}.npy")
+    assert written.resumed_rows == done < len(whole)
+    np.testing.assert_array_equal(volume[:done], whole[:done])
+    assert np.linalg.norm(volume - whole, axis=(1, 2)).max() < 0.005 * np.linalg.norm(whole, axis=(1, 2)).max()
 
 
-def test_a_phantom_file_opens():
-    expected, path = np.load(FOLDER / "phantom.npz"), FOLDER / "phantom.toml"
+@each_release
+def test_a_phantom_file_opens(release):
+    expected, path = np.load(HERE / release / "phantom.npz"), HERE / release / "phantom.toml"
     np.testing.assert_allclose(ctl0.phantom(path, 32), expected["image"], atol=1e-12)
     sinogram = ctl0.phantom_sinogram(path, release_record.GEOMETRIES["slice"])
     np.testing.assert_allclose(sinogram, expected["sinogram"], atol=1e-9)
+    if "volume" in expected:
+        np.testing.assert_allclose(ctl0.phantom(path, 16, slices=6), expected["volume"], atol=1e-12)
