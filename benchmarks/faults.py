@@ -16,7 +16,7 @@ import random_faults
 from random_scans import OBJECTS, simulate, sound
 
 import ctl0
-from ctl0.scans import open_scan
+from ctl0.pipeline.reading.loading import open_scan
 
 LOSS_DB, CURED_DB = 0.3, 3.0
 

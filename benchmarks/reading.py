@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 import ctl0
+from ctl0.readers.gathering import read_source
 from ctl0.scans.options import Options
-from ctl0.scans.readers.gathering import read_source
 
 VIEWS, BINS = 1800, 2000
 

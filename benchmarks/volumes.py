@@ -21,7 +21,8 @@ import h5py
 import numpy as np
 
 import ctl0
-from ctl0.reconstruction import overlap
+from ctl0.geometry.beam import unpacked
+from ctl0.pipeline import slabs
 
 CORES = sorted(os.sched_getaffinity(0))[:2]
 
@@ -187,8 +188,8 @@ def large(folder, small):
     levels = ctl0.reconstruct(ctl0.load(scan, rows=0, **options), method="tv", lam=1, max_iterations=1).settings
     settings |= {name: levels[name] for name in ("scale", "noise")}
     run = measure(scan, output, options | settings)
-    halo = overlap.halo(settings)
-    thickness = min(overlap.thickest_slab(geometry_of(size, views), settings), rows - 2 * halo)
+    halo = slabs.halo(settings)
+    thickness = min(slabs.stack_slab(unpacked(geometry_of(size, views), size), settings), rows - 2 * halo)
     core_seconds = run["seconds"] * len(CORES) / thickness
     table(
         f"{rows} rows of {size}², {views} views, 1% noise, {len(CORES)} cores, with {settings}:",

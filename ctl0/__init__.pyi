@@ -1,12 +1,12 @@
 from . import optimize as optimize
 from ._checks import DataWarning as DataWarning
-from .beams.cone import ConeBeam as ConeBeam
-from .beams.fan import FanBeam as FanBeam
-from .beams.parallel import ParallelBeam as ParallelBeam
+from .calibration.axis.center import find_center as find_center
+from .experiments.comparing import compare as compare
 from .experiments.comparison import Comparison as Comparison
 from .experiments.compressive_sensing import sensing as sensing
-from .experiments.runner import compare as compare
-from .inversion.balanced_model import BalancedModel as BalancedModel
+from .geometry.cone_beam import ConeBeam as ConeBeam
+from .geometry.fan_beam import FanBeam as FanBeam
+from .geometry.parallel_beam import ParallelBeam as ParallelBeam
 from .metrics import psnr as psnr
 from .metrics import ssim as ssim
 from .noise import add_gaussian_noise as add_gaussian_noise
@@ -18,15 +18,15 @@ from .phantoms import phantom as phantom
 from .phantoms import phantom_names as phantom_names
 from .phantoms import phantom_sinogram as phantom_sinogram
 from .phantoms import shepp_logan as shepp_logan
+from .pipeline.entry import reconstruct as reconstruct
+from .pipeline.files.file_to_file import reconstruct_file as reconstruct_file
+from .pipeline.reading.loading import describe as describe
+from .pipeline.reading.loading import load as load
+from .pipeline.result import Reconstruction as Reconstruction
+from .pipeline.saving import save as save
 from .plots.images import plot_images as plot_images
-from .reconstruction.entry import reconstruct as reconstruct
-from .reconstruction.result import Reconstruction as Reconstruction
-from .scans.axis.center import find_center as find_center
-from .scans.files.loading import describe as describe
-from .scans.files.loading import load as load
-from .scans.sinograms.scan import Scan as Scan
+from .scans.scan import Scan as Scan
+from .solvers.balanced_model import BalancedModel as BalancedModel
 from .tuner.opening import tune as tune
-from .volumes.file_to_file import reconstruct_file as reconstruct_file
-from .volumes.saving import save as save
 
 __version__: str

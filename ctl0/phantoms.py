@@ -8,13 +8,15 @@ import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from . import _checks
 from ._checks import Array
-from .beams.cone import ConeBeam, rays_in_space
-from .geometry import MAX_IMAGE_SIZE, Geometry, checked_geometry, view_rays
+from .geometry.beam import MAX_IMAGE_SIZE, Geometry, checked_geometry, rays_of
+from .geometry.cone_beam import ConeBeam
+from .geometry.rays import ConeRays
 
 FORMAT_VERSION = 2  # version 1 has no ellipsoids
 
@@ -201,10 +203,10 @@ def _subdivisions(count: int) -> Array:
     return (np.arange(count) + 0.5) / count - 0.5
 
 
-def _layers(
+def _slices(
     bodies: list[_Body], count: int | None, n: int, supersample: int, draw: Callable[[list[_Shape]], Array]
 ) -> list[Array]:
-    """What `draw` gives for each of `count` layers about z = 0, each a pixel thick; or for the plane z = 0."""
+    """What `draw` gives for each of `count` slices about z = 0, each a pixel thick; or for the plane z = 0."""
 
     @functools.lru_cache(maxsize=1)  # flat shapes need drawing only once
     def drawn(shapes: tuple[_Shape, ...]) -> Array:
@@ -216,7 +218,7 @@ def _layers(
     if count is None:
         return [at(0.0)]
     heights = (np.arange(count)[:, None] - (count - 1) / 2 + _subdivisions(supersample)) / ((n - 1) / 2)
-    return [np.asarray(sum(map(at, within_layer))) / supersample for within_layer in heights.tolist()]
+    return [np.asarray(sum(map(at, within_slice))) / supersample for within_slice in heights.tolist()]
 
 
 def phantom(
@@ -252,8 +254,8 @@ def phantom(
     _checks.require_memory(
         f"a phantom of {n} x {n} pixels", (48 + 16 * (slices or 0)) * n**2, "choose a smaller n"
     )
-    layers = _layers(bodies, slices, n, supersample, lambda shapes: _picture(shapes, n, supersample))
-    return layers[0] if slices is None else np.stack(layers)
+    drawn = _slices(bodies, slices, n, supersample, lambda shapes: _picture(shapes, n, supersample))
+    return drawn[0] if slices is None else np.stack(drawn)
 
 
 def _picture(shapes: list[_Shape], n: int, supersample: int) -> Array:
@@ -284,6 +286,7 @@ def phantom_sinogram(
 
     The object lies where ``phantom(name, geometry.image_size)`` draws it on the geometry's image. For a cone
     that is ``phantom(name, geometry.image_size, slices=geometry.slices)``, and the object goes on past them.
+    On an image that is not square, it has the size of the shorter side and lies in the middle.
 
     Parameters
     ----------
@@ -304,7 +307,7 @@ def phantom_sinogram(
     bodies = _read_shapes(name)
     geometry = checked_geometry(geometry)
     supersample = _checks.integer("supersample", supersample, at_most=64)
-    n = _checks.integer("image_size", geometry.image_size, at_least=2)
+    n = _checks.integer("image_size", min(geometry.image_shape[-2:]), at_least=2)
     rows = None if rows is None else _checks.integer("rows", rows, at_most=MAX_IMAGE_SIZE)
     if isinstance(geometry, ConeBeam):
         if rows not in (None, geometry.rows):
@@ -315,16 +318,16 @@ def phantom_sinogram(
         return _cone_integrals(bodies, geometry, supersample)
     needed = (96 + 16 * (rows or 0)) * geometry.views * geometry.bins
     _checks.require_memory("this sinogram", needed, "use fewer views or bins")
-    layers = _layers(bodies, rows, n, supersample, lambda shapes: _line_integrals(shapes, geometry, supersample))
-    return layers[0] if rows is None else np.stack(layers, axis=1)
+    drawn = _slices(bodies, rows, n, supersample, lambda shapes: _line_integrals(shapes, geometry, supersample))
+    return drawn[0] if rows is None else np.stack(drawn, axis=1)
 
 
 def _line_integrals(shapes: list[_Shape], geometry: Geometry, supersample: int) -> Array:
-    half = (geometry.image_size - 1) / 2 * geometry.pixel_size
+    half = (min(geometry.image_shape[-2:]) - 1) / 2 * geometry.pixel_size
     middle_x, middle_y = (positions.mean() for positions in geometry.pixel_positions())
     sinogram = np.zeros(geometry.sinogram_shape)
     for shift in _subdivisions(supersample):
-        tilt, offset = view_rays(geometry.replace(center=geometry.center + shift))
+        tilt, offset = rays_of(geometry).replace(center=geometry.center + shift).view_lines()
         theta = geometry.angles_rad[:, None] - (tilt if tilt.any() else 0)
         offset = (offset - middle_x * np.cos(theta) - middle_y * np.sin(theta)) / half
         for shape in shapes:
@@ -333,11 +336,11 @@ def _line_integrals(shapes: list[_Shape], geometry: Geometry, supersample: int) 
 
 
 def _cone_integrals(bodies: list[_Body], geometry: ConeBeam, supersample: int) -> Array:
-    half = (geometry.image_size - 1) / 2 * geometry.pixel_size
+    half = (min(geometry.image_shape[-2:]) - 1) / 2 * geometry.pixel_size
     middle = [positions.mean() for positions in (*geometry.pixel_positions(), geometry.slice_positions())]
     sinogram = np.zeros(geometry.sinogram_shape)
     for view, *within in itertools.product(range(geometry.views), *2 * [_subdivisions(supersample)]):
-        source, directions = rays_in_space(geometry, view, *within)
+        source, directions = cast(ConeRays, rays_of(geometry)).in_space(view, *within)
         for body in bodies:
             sinogram[view] += body.integrate_in_space((source - middle) / half, directions)
     sinogram *= half / supersample**2

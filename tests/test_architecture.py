@@ -2,23 +2,34 @@
 
 import ast
 import collections
+import functools
 import graphlib
 import os
+import pickle
 import re
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import ctl0
-from ctl0.geometry import Beam, Geometry
-from ctl0.inversion.convex import ConvexSolver
-from ctl0.inversion.scan_problem import scan_problem
+from ctl0.geometry.beam import Geometry
+from ctl0.geometry.rays import Rays
+from ctl0.operators import ray_transform
 from ctl0.operators.ray_plan import RayPlan
+from ctl0.operators.view_filter import filter_each_row
+from ctl0.pipeline.methods import METHODS
+from ctl0.pipeline.planner import plan
+from ctl0.pipeline.recipe import Recipe
+from ctl0.pipeline.runner import Runner
 from ctl0.priors.interface import Prior
-from ctl0.reconstruction.methods import METHODS
+from ctl0.scans.scan import measurement_of
+from ctl0.selection.search import Search
+from ctl0.solvers.convex import ConvexSolver
+from ctl0.solvers.scan_problem import pose
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "ctl0"
@@ -45,16 +56,21 @@ def test_no_import_cycle():
 
 
 def test_imports_follow_the_order_of_the_architecture_page():
-    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("\n## ")[1]
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("\n## ")[2]
     parts = re.findall(r"`([\w/]+?)(?:\.py|/)`", " ".join(re.findall(r"^\| (`.*?`) \|", page, re.MULTILINE)))
     listed = [tuple(part.split("/")) for part in parts]
 
     def rank(module):
         return next(index for index, part in enumerate(listed) if module[: len(part)] == part)
 
-    hubs = {("__init__",), ("__main__",), ("scans", "__init__")}
+    hubs = {("__init__",), ("__main__",)}
     for module in MODULES.keys() - hubs:
         assert [other for other in set(imports(module)) - hubs if rank(other) > rank(module)] == [], module
+
+
+def test_readers_and_writers_know_nothing_of_solving():
+    for module in (module for module in MODULES if module[0] in ("readers", "writers")):
+        assert not {other[0] for other in imports(module)} & {"operators", "priors", "optimize", "solvers"}, module
 
 
 def test_no_two_modules_share_a_name():
@@ -77,23 +93,30 @@ def test_no_private_method_is_called_across_packages():
 
 TOY_METHOD = """
 from ..settings import ITERATIVE, Setting, Slider
-from .record import Method, Stage
+from .record import Method
 
 
-def _stages(problem, settings):
+def _begin(problem, settings, _):
     import numpy as np
 
     from ...optimize.driver import State
+    from ..recipe import Iterations
 
     def landweber():
-        image = np.zeros(problem.region.shape, problem.sinogram.dtype)
-        step = settings["pace"] / problem.sinogram.size
+        image = np.zeros(problem.region.shape, problem.data.dtype)
+        step = settings["pace"] / problem.data.size
         while True:
             projected = problem.forward(image)
-            image = image + step * problem.adjoint(problem.sinogram - projected, np.empty_like(image))
+            image = image + step * problem.adjoint(problem.data - projected, np.empty_like(image))
             yield State(image, 1.0, problem.data_term(projected))
 
-    yield Stage(landweber(), lambda state: problem.to_user(state.x))
+    return Iterations(landweber(), lambda state: problem.to_user(state.x))
+
+
+def _stages(settings, rays):
+    from ..recipe import Stage
+
+    return (Stage(_begin),)
 
 
 PACE = Setting("pace", float, "Length of a Landweber step.", {"above": 0}, slider=Slider(0.1, 2, start=1.0))
@@ -126,13 +149,13 @@ assert "Toy" in ctl0.compare("toy", size=16, views=8).to_markdown()
 
 def test_a_method_takes_one_module_and_one_line(tmp_path):
     # Links, not copies, so that the kernels' cache still holds.
-    for folder in ("", "reconstruction", "reconstruction/methods"):
+    for folder in ("", "pipeline", "pipeline/methods"):
         (tmp_path / "ctl0" / folder).mkdir()
         for path in (PACKAGE / folder).iterdir():
-            if path.name not in ("reconstruction", "methods", "__pycache__"):
+            if path.name not in ("pipeline", "methods", "__pycache__"):
                 (tmp_path / "ctl0" / folder / path.name).symlink_to(path)
     (tmp_path / "phantoms").symlink_to(ROOT / "phantoms")
-    table = tmp_path / "ctl0/reconstruction/methods/__init__.py"
+    table = tmp_path / "ctl0/pipeline/methods/__init__.py"
     text = table.read_text(encoding="utf-8").replace("_MODULES = (", '_MODULES = ("toy", ')
     table.unlink()
     table.write_text(text, encoding="utf-8")
@@ -154,28 +177,34 @@ def test_a_prior_takes_one_class():
         def prox(self, image, strength):
             image /= 1 + strength
 
-    problem = scan_problem(SINOGRAM, GEOMETRY, None, SETTINGS)
+    problem = pose(measurement_of(ctl0.Scan(SINOGRAM, GEOMETRY)), SETTINGS)
     image = ctl0.optimize.Run(ConvexSolver(problem, Tikhonov()).states(1.0)).until(tol=1e-8).x.ravel()
     A = ctl0.Projector(GEOMETRY).matrix().toarray()
     exact = np.linalg.solve(A.T @ A + problem.weight(1.0) * np.eye(400), A.T @ SINOGRAM.ravel())
     np.testing.assert_allclose(image, exact, atol=1e-4)
 
 
-def test_a_beam_takes_one_class():
-    class Backwards(Geometry):
+def test_a_beam_takes_one_module_and_one_line(monkeypatch):
+    class BackwardRays(Rays):
         """Parallel rays whose bins count the other way."""
 
-        def rays(self, shift=0.0):
+        def lines(self, shift=0.0):
             return np.full(self.bins, np.pi), (np.arange(self.bins) - self.center - shift) * self.bin_size
 
-        def smear(self, filtered, center):
-            x, y = self.pixel_positions()
-            lands = (center - x * np.cos(angle) - y[:, None] * np.sin(angle) for angle in self.angles_rad)
-            views = zip(lands, filtered, strict=True)
-            return -sum(np.interp(at, range(len(view)), view) for at, view in views).astype(filtered.dtype)
+    class Backwards(Geometry):
+        _kind_of_rays = BackwardRays
 
-        _beam = Beam(plan=RayPlan, smear=smear, opposite_views_mirror=True)
+    def back_project(filtered, rays, grid, out):
+        lands = (
+            rays.center - grid.x * np.cos(angle) - grid.y[:, None] * np.sin(angle) for angle in rays.angles_rad
+        )
+        out[:] = -sum(np.interp(at, range(len(view)), view) for at, view in zip(lands, filtered, strict=True))
 
+    kernels = (
+        functools.partial(ray_transform.plan_in_plane, RayPlan),
+        functools.partial(filter_each_row, back_project),
+    )
+    monkeypatch.setitem(ray_transform.KERNELS, BackwardRays, ray_transform.Kernels(*kernels))
     usual = ctl0.reconstruct(SINOGRAM, GEOMETRY, method="tv", support=False, tol=1e-5)
     backwards = Backwards(angles_rad=GEOMETRY.angles_rad, bins=20)
     np.testing.assert_allclose(
@@ -191,11 +220,21 @@ def test_the_problem_the_solver_and_the_search_take_a_volume(method, cut):
     settings = SETTINGS | {"nonnegative": True, "support": True}
     chosen, images = [], []
     for data in (sinogram, np.stack([sinogram] * 2, axis=1)):
-        chosen.append(record.search([scan_problem(data, geometry, None, settings)], settings, lambda: None))
-        problem = scan_problem(data, geometry, None, settings | chosen[0])
-        for stage in record.stages(problem, settings | chosen[0]):
-            result = ctl0.optimize.Run(stage.states).until(**stage.until or {"tol": 0, "max_iterations": 20})
-        images.append(stage.to_image(result))
+        measurement = measurement_of(ctl0.Scan(data, geometry))
+        chosen.append(record.search(Search([pose(measurement, settings)], lambda: None), settings))
+        complete = settings | chosen[0] | {"method": method, "tol": 0, "max_iterations": 20}
+        images.append(
+            Runner(measurement, Recipe(complete, record.stages(complete, measurement.rays))).until().volume
+        )
     assert chosen[1].get("lam", 1) == pytest.approx(chosen[0].get("lam", 1), rel=0.05)
     assert chosen[1] | {"lam": None} == chosen[0] | {"lam": None}
-    np.testing.assert_allclose(images[1], [images[0]] * 2, atol=0.01)
+    np.testing.assert_allclose(images[1], np.concatenate([images[0]] * 2), atol=0.01)
+
+
+def test_a_recipe_is_frozen_and_complete_settings_need_no_data():
+    measurement = measurement_of(ctl0.Scan(SINOGRAM, GEOMETRY))
+    recipe = plan(measurement, {})
+    with pytest.raises(TypeError):
+        recipe.settings["lam"] = 1
+    assert plan(types.SimpleNamespace(footprint=measurement.footprint), dict(recipe.settings)) == recipe
+    assert pickle.loads(pickle.dumps(recipe)) == recipe

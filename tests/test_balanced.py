@@ -6,18 +6,22 @@ import pytest
 
 import ctl0
 from ctl0._kernels.threads import limit_threads
-from ctl0.inversion.balanced import SOLVERS, balanced_states
-from ctl0.operators.back_projection import fbp
 from ctl0.operators.norm import norm_squared_bound
 from ctl0.optimize import Run
 from ctl0.priors.interface import Bounds
+from ctl0.solvers.balanced import SOLVERS, balanced_states
 
 
 def scan(size, views, bins):
     geometry = ctl0.ParallelBeam(angles_deg=np.arange(views) * 180 / views, bins=bins, image_size=size)
     projector, truth = ctl0.Projector(geometry, model="siddon"), ctl0.shepp_logan(size)
     sinogram = ctl0.add_gaussian_noise(projector.forward(truth), 0.01, seed=0)
-    return projector, sinogram, fbp(sinogram, geometry, "hann"), truth
+    return (
+        projector,
+        sinogram,
+        ctl0.reconstruct(sinogram, geometry, method="fbp", filter="hann", dtype=sinogram.dtype).image,
+        truth,
+    )
 
 
 @pytest.fixture(scope="module")

@@ -26,10 +26,10 @@ def test_examples_run(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "name",
     [
-        "ctl0.reconstruction.entry",
-        "ctl0.inversion.balanced_model",
+        "ctl0.pipeline.entry",
+        "ctl0.solvers.balanced_model",
         "ctl0.operators.projector",
-        "ctl0.optimize.solvers",
+        "ctl0.optimize.minimizing",
     ],
 )
 def test_docstring_examples(name):

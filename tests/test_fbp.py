@@ -3,7 +3,7 @@ import pytest
 from skimage.transform import iradon
 
 import ctl0
-from ctl0.operators.coverage import arcs
+from ctl0.geometry.coverage import arcs
 
 FAN = {"bins": 96, "source_to_axis": 150, "source_to_detector": 220}
 UNEVEN = np.concatenate([np.arange(0, 60, 0.4), np.random.default_rng(0).uniform(60, 180, 150)])

@@ -17,8 +17,8 @@ from skimage.restoration import denoise_tv_chambolle
 
 import ctl0
 from ctl0.cli import main
-from ctl0.inversion import masks
-from ctl0.reconstruction.methods import METHODS
+from ctl0.pipeline.methods import METHODS
+from ctl0.solvers import masks
 
 SIZE = 40
 GEOMETRY = ctl0.ParallelBeam(angles_deg=np.arange(20) * 9, bins=SIZE)

@@ -10,8 +10,9 @@ from scipy.sparse.linalg import aslinearoperator, lsqr, svds
 
 import ctl0
 from ctl0._kernels.threads import limit_threads
+from ctl0.geometry.beam import unpacked
 from ctl0.operators.norm import norm_squared_bound
-from ctl0.operators.supersampled import Supersampled
+from ctl0.operators.ray_transform import RayTransform
 
 MODELS = ["joseph", "siddon"]
 ANGLES = st.one_of(
@@ -61,7 +62,10 @@ def test_adjoint_on_odd_even_truncated_and_banded_geometries(size, bins, model):
     geometry = ctl0.ParallelBeam(
         angles_deg=[0, 20, 45, 90, 101, 250], bins=bins, image_size=size, center=bins / 2.2
     )
-    for operator in (ctl0.Projector(geometry, model), Supersampled(geometry, model, 2)):
+    for operator in (
+        ctl0.Projector(geometry, model),
+        *(RayTransform(*unpacked(geometry), model, fine) for fine in (1.4, 2)),
+    ):
         image, sinogram = random_pair(operator)
         left, right = np.vdot(operator.forward(image), sinogram), np.vdot(image, operator.adjoint(sinogram))
         assert left == pytest.approx(right, rel=1e-11)

@@ -8,10 +8,12 @@ from skimage.transform import iradon
 import ctl0
 from ctl0._kernels.threads import limit_threads
 from ctl0.noise import noise_level
+from ctl0.pipeline.methods import METHODS
+from ctl0.pipeline.planner import plan
+from ctl0.pipeline.runner import Runner
 from ctl0.priors.interface import Bounds
 from ctl0.priors.steering import SteeredVariation
-from ctl0.reconstruction.methods import METHODS
-from ctl0.reconstruction.running import MethodRun
+from ctl0.scans.scan import measurement_of
 
 SIZE = 48
 TRUTH = ctl0.phantom("shaded", SIZE, supersample=4)
@@ -213,9 +215,9 @@ def test_a_stack_shares_one_search_and_its_rows_stand_alone():
 def test_a_tighter_tol_continues_the_run(method):
     scan = ctl0.Scan(SINOGRAM, GEOMETRY)
     fresh = ctl0.reconstruct(scan, method=method, tol=2e-5)
-    run = MethodRun(scan, fresh.settings)
-    assert run.until(1e-2).iterations < fresh.iterations
-    np.testing.assert_array_equal(run.until(2e-5).image, fresh.image)
+    run = Runner(measurement_of(scan), plan(measurement_of(scan), fresh.settings))
+    assert len(run.until(1e-2).history) < fresh.iterations
+    np.testing.assert_array_equal(run.until(2e-5).volume[0], fresh.image)
 
 
 def test_a_callback_and_ctrl_c_give_the_last_iterate(default):
@@ -265,7 +267,7 @@ def test_steering_makes_a_straight_edge_cheap_and_keeps_ripples_along_it_dear():
     rippled[8:16, 4] += 0.2 * np.sin(np.arange(8) * np.pi / 2)
 
     def penalty(image, steer):
-        variation = SteeredVariation(Bounds(np.ones((24, 24), bool), image.dtype, 0.0), 0.03, 1.1)
+        variation = SteeredVariation(Bounds(np.ones((1, 24, 24), bool), image.dtype, 0.0), 0.03, 1.1)
         if steer:
             variation.adapt(step, 0)
         variation.prox(image.copy(), 0)

@@ -62,13 +62,14 @@ ON_ANOTHER_CPU = """
 
     simd._pointer = checked
     import ctl0
-    from ctl0.operators.back_projection import fbp
+    from ctl0.geometry.beam import unpacked
+    from ctl0.operators.ray_transform import fbp
 
     rng = np.random.default_rng(0)
     for _ in range(60):
-        size, bins = rng.integers(1, 70, 2)
+        size, width, bins = rng.integers(1, 70, 3)
         geometry = ctl0.ParallelBeam(
-            angles_deg=[rng.uniform(-400, 400), 45 * rng.integers(8)], bins=bins, image_size=size,
+            angles_deg=[rng.uniform(-400, 400), 45 * rng.integers(8)], bins=bins, image_size=(size, width),
             center=rng.choice([(bins - 1) / 2, rng.uniform(-50, 120), 1e5]), pixel_size=rng.choice([1, 0.3, 2.7]),
             image_center=rng.choice([(size - 1) / 2, rng.uniform(-30, 100)]),
         )
@@ -76,10 +77,10 @@ ON_ANOTHER_CPU = """
             same = {name: getattr(geometry, name) for name in ("angles_deg", "bins", "image_size", "center")}
             geometry = ctl0.FanBeam(**same, source_to_axis=100, source_to_detector=100 * geometry.pixel_size + 100)
         projector = ctl0.Projector(geometry, str(rng.choice(["joseph", "siddon"])))
-        matrix, image, sinogram = projector.matrix(), rng.random((size, size), "f"), rng.random((2, bins), "f")
+        matrix, image, sinogram = projector.matrix(), rng.random((size, width), "f"), rng.random((2, bins), "f")
         np.testing.assert_allclose(projector.forward(image).ravel(), matrix @ image.ravel(), atol=2e-3)
         np.testing.assert_allclose(projector.adjoint(sinogram).ravel(), matrix.T @ sinogram.ravel(), atol=2e-3)
-        assert np.isfinite(fbp(sinogram, geometry)).all()
+        assert np.isfinite(fbp(sinogram[:, None], *unpacked(geometry))).all()
     for size, window in ((2, 0), (3, 3), (15, 1.1), (40, 1.1)):
         geometry = ctl0.ParallelBeam(angles_deg=range(0, 180, 6), bins=size)
         options = dict(lam=0.5, window=window, blur=0, supersample=2, ray_model="joseph")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from ctl0.optimize import LeastSquares, Run, State, iterate
-from ctl0.optimize.solvers import SOLVERS
+from ctl0.optimize.minimizing import SOLVERS
 
 
 def harmonic(fail_at=None, failure=KeyboardInterrupt):

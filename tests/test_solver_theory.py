@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ctl0.optimize import LeastSquares, Logistic, Run, iterate, minimize
-from ctl0.optimize.solvers import SOLVERS
+from ctl0.optimize.minimizing import SOLVERS
 
 seeds = st.integers(0, 10_000)
 VARIANTS = [{}, {"memory": 2}, {"memory": None}, {"freeze_after": 3}, {"step_rule": "dong"}]

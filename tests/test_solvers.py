@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import ctl0
 from ctl0.optimize import Function, LeastSquares, Logistic, iterate, minimize
-from ctl0.optimize.solvers import SOLVERS
+from ctl0.optimize.minimizing import SOLVERS
 
 rng = np.random.default_rng(0)
 MATRIX = rng.normal(size=(60, 150))

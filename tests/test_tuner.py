@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import ctl0
-from ctl0.reconstruction.methods import METHODS
-from ctl0.reconstruction.running import MethodRun
+from ctl0.pipeline.methods import METHODS
+from ctl0.pipeline.runner import Runner
 
 GEOMETRY = ctl0.ParallelBeam(angles_deg=np.arange(20) * 9, bins=47, image_size=32)
 TRUTH = ctl0.phantom("shaded", 32, supersample=4)
@@ -27,7 +27,7 @@ def no_curves(monkeypatch):
 @pytest.fixture
 def iterations(monkeypatch):
     """Records each iteration that any run takes, with its thread."""
-    taken, until = [], MethodRun.until
+    taken, until = [], Runner.until
 
     def spy(self, *arguments, callback=None, **options):
         def watch(iteration, iterate):
@@ -36,7 +36,7 @@ def iterations(monkeypatch):
 
         return until(self, *arguments, callback=watch, **options)
 
-    monkeypatch.setattr(MethodRun, "until", spy)
+    monkeypatch.setattr(Runner, "until", spy)
     return taken
 
 
@@ -137,7 +137,7 @@ def test_an_error_shows_in_the_widget_and_the_next_move_recovers(monkeypatch, no
         raise FloatingPointError("<too large>")
 
     with monkeypatch.context() as patch:
-        patch.setattr(MethodRun, "until", fail)
+        patch.setattr(Runner, "until", fail)
         tuner = ctl0.tune(SINOGRAM, GEOMETRY, method="tv", lam=1)
         with pytest.raises(FloatingPointError):
             _ = tuner.result

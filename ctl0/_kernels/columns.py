@@ -54,7 +54,9 @@ class Path(NamedTuple):
     spacing: float
     growth: float
     length: float
-    along: int  # from a column to the next in its line
+    along: int  # from a column to the next in its line,
+    across: int  # and to the same one in the next line
+    pixels: int  # in a line
     stride: int
 
 
@@ -118,25 +120,29 @@ def _collect(
 @helper
 def _crossing(path: Path, line: int, end: int, columns: Array) -> tuple[int, Any, Any]:
     """The first of the two columns beside a crossing, and their weights. From line `end` on, those are 0."""
-    side, height, real = columns.shape[1], columns.shape[2], columns.dtype.type
-    place = path.first + line * path.step + 1
-    length = path.length if 0 < place < side - 1 and line < end else 0.0
-    pixel = int(min(max(place, 0), side - 2))
-    share, across = (place - pixel) * length, side * height + height - path.along
-    return (min(line, end - 1) + 1) * across + pixel * path.along, splat(real(length - share)), splat(real(share))
+    place, real = path.first + line * path.step + 1, columns.dtype.type
+    length = path.length if 0 < place < path.pixels + 1 and line < end else 0.0
+    pixel = int(min(max(place, 0), path.pixels))
+    column, share = (min(line, end - 1) + 1) * path.across + pixel * path.along, (place - pixel) * length
+    return column, splat(real(length - share)), splat(real(share))
 
 
 @helper
 def _path(paths: Array, view: int, ray: int, columns: Array) -> Path:
-    along = columns.shape[2] * (1 if paths[view, ray, 5] else columns.shape[1])
-    p = paths[view, ray]
-    return Path(p[0], p[1], p[2], p[3], p[4], along, int(p[6]))
+    p, to_x, to_y = paths[view, ray], columns.shape[2], columns.shape[1] * columns.shape[2]
+    along, across, pixels = (to_x, to_y, columns.shape[1]) if p[5] else (to_y, to_x, columns.shape[0])
+    return Path(p[0], p[1], p[2], p[3], p[4], along, across, pixels - 2, int(p[6]))
 
 
 @helper
-def _meets(path: Path, line: int, end: int, size: int) -> bool:
+def _lines(columns: Array, steep: int) -> int:
+    return (columns.shape[0] if steep else columns.shape[1]) - 2
+
+
+@helper
+def _meets(path: Path, line: int, end: int) -> bool:
     one, other = path.first + line * path.step, path.first + (end - 1) * path.step
-    return max(one, other) > -1 and min(one, other) < size
+    return max(one, other) > -1 and min(one, other) < path.pixels
 
 
 @helper
@@ -195,11 +201,11 @@ def project_columns(
     stop: int,
 ) -> None:
     """Add to views `start` to `stop`. `centers` are the source's row and its slice."""
-    size, bins, height = len(columns) - 2, strips.shape[1], strips.shape[2]
+    bins, height = strips.shape[1], strips.shape[2]
     planes, (runs, near, far), zero = paths.shape[1] // bins, _two_runs(columns), splat(columns.dtype.type(0))
-    for top in range(0, size, BAND):
-        bottom = min(top + BAND, size)
-        for steep in (0, 1):
+    for steep in (0, 1):
+        for top in range(0, _lines(columns, steep), BAND):
+            bottom = min(top + BAND, _lines(columns, steep))
             for view in range(start, stop):
                 for ray in range(paths.shape[1]):
                     if paths[view, ray, 5] != steep:
@@ -211,7 +217,7 @@ def project_columns(
                     )
                     for knot in range(top, bottom + path.stride, path.stride):
                         end = min(knot + path.stride, bottom)
-                        if meets := knot < end and _meets(path, knot, end, size):
+                        if meets := knot < end and _meets(path, knot, end):
                             _gather_lines(path, knot, end, columns, runs, near, far, slices)
                         if meets or is_due:
                             spacing = path.spacing + knot * path.growth
@@ -235,10 +241,10 @@ def back_project_columns(
     stop: int,
 ) -> None:
     """Add the planes that are `steep`, or the others, to their lines in bands `start` to `stop`."""
-    size, bins, height = len(columns) - 2, strips.shape[1], strips.shape[2]
+    bins, height = strips.shape[1], strips.shape[2]
     planes, (runs, near, far) = paths.shape[1] // bins, _two_runs(columns)
     for top in range(start * BAND, stop * BAND, BAND):
-        bottom = min(top + BAND, size)
+        bottom = min(top + BAND, _lines(columns, steep))
         for view in range(len(paths)):
             for ray in range(paths.shape[1]):
                 if paths[view, ray, 5] != steep:
@@ -249,7 +255,7 @@ def back_project_columns(
                     False,
                 )
                 for knot in range(top, bottom + path.stride, path.stride):
-                    meets = knot < bottom and _meets(path, knot, min(knot + path.stride, bottom), size)
+                    meets = knot < bottom and _meets(path, knot, min(knot + path.stride, bottom))
                     if meets or (is_due and path.stride > 1):
                         spacing = path.spacing + knot * path.growth
                         _collect(
@@ -276,7 +282,7 @@ def lengthen(strips: Array, slopes: Array, center_row: float, start: int, stop: 
 
 
 @kernel
-def smear_columns(
+def back_project_filtered(
     strips: Array,
     rows: int,
     angles: Array,
@@ -295,15 +301,15 @@ def smear_columns(
     `heights` are the first slice's Z and the step to the next, and `center` is (row, bin). Above and below the
     detector, its last row stands in.
     """
-    size, bins, height = len(x), strips.shape[1], columns.shape[2]
+    width, bins, height = len(x), strips.shape[1], columns.shape[2]
     cosines, sines, real = np.cos(angles), np.sin(angles), strips.dtype.type
     blend = np.zeros(strips.shape[2] + 2 * lanes_of(strips), strips.dtype)
     for top in range(start * TILE, stop * TILE, TILE):
-        for edge in range(0, size, TILE):
+        for edge in range(0, width, TILE):
             for view in range(len(angles)):
                 cos, sin = cosines[view], sines[view]
-                for line in range(top, min(top + TILE, size)):
-                    for pixel in range(edge, min(edge + TILE, size)):
+                for line in range(top, min(top + TILE, len(y))):
+                    for pixel in range(edge, min(edge + TILE, width)):
                         nearness = 1 / (source - x[pixel] * sin + y[line] * cos)
                         zoom = bins_per_unit * nearness
                         place = center[1] + zoom * (x[pixel] * cos + y[line] * sin)
@@ -315,5 +321,5 @@ def smear_columns(
                         for row in range(0, rows, lanes_of(strips)):
                             right = load(strips, left + strips.shape[2] + row)
                             store(blend, row, of_left * load(strips, left + row) + of_right * right)
-                        first, at = center[0] + zoom * heights[0], (line * size + pixel) * height
+                        first, at = center[0] + zoom * heights[0], (line * width + pixel) * height
                         _add_resampled(blend, 0, first, zoom * heights[1], (0, rows - 1), columns, at, height)

@@ -51,11 +51,11 @@ def _at(position: int) -> Any:
 @kernel
 def trace_pairs(rays: Array, lines: Array, values: Array, start: int, stop: int) -> None:
     """Add the lines to rays `start` to `stop`. Path lengths are left to the caller."""
-    size = len(lines)
+    count, size = lines.shape
     cells = _new_cells(size)
-    for top in range(0, size, BAND):
-        cells[size - top :] = 0
-        for k in range(min(BAND, size - top)):
+    for top in range(0, count, BAND):
+        cells[count - top :] = 0
+        for k in range(min(BAND, count - top)):
             left = 0.0
             for pixel in range(size + 1):
                 right = np.float64(lines[top + k, pixel]) if pixel < size else 0.0
@@ -88,7 +88,7 @@ def trace_pairs(rays: Array, lines: Array, values: Array, start: int, stop: int)
 @kernel
 def spread_pairs(rays: Array, values: Array, lines: Array, start: int, stop: int) -> None:
     """The transpose of `trace_pairs`, added to bands `start` to `stop`."""
-    size = len(lines)
+    count, size = lines.shape
     cells = _new_cells(size)
     for top in range(start * BAND, stop * BAND, BAND):
         cells[:] = 0
@@ -108,7 +108,7 @@ def spread_pairs(rays: Array, values: Array, lines: Array, start: int, stop: int
                     upper + stride,
                     lower + stride,
                 )
-        for k in range(min(BAND, size - top)):
+        for k in range(min(BAND, count - top)):
             for pixel in range(size):
                 before, after = cells[k, _MARGIN + pixel - 1], cells[k, _MARGIN + pixel]
                 lines[top + k, pixel] += (before[1] - (pixel - 1) * before[0]) + (

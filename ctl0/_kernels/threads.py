@@ -8,7 +8,7 @@ import math
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from queue import SimpleQueue
@@ -120,3 +120,22 @@ def in_parallel(
     for share in shares:
         if share.error is not None:
             raise share.error
+
+
+def for_each(work: Callable[[Any], Any], items: Sequence[Any], *, cost_ns: float = 1e12) -> list[Any]:
+    """Return ``work(item)`` of each item.
+
+    Each thread takes whole items, which spares it the waits within one. Only spare threads share an item.
+    """
+    if len(items) == 1:
+        return [work(items[0])]
+    results: list[Any] = [None] * len(items)
+    threads_each = max(1, thread_count() // max(1, len(items)))
+
+    def run(start: int, stop: int) -> None:
+        with limit_threads(threads_each):
+            for index in range(start, stop):
+                results[index] = work(items[index])
+
+    in_parallel(run, len(items), cost_ns=cost_ns, shares_each=len(items))
+    return results

@@ -1,4 +1,4 @@
-"""The passes of steered total variation in three dimensions, on flat volumes with a border of zeros.
+"""The passes of steered total variation with coupled slices, on flat volumes with a border of zeros.
 
 Index i is a voxel, and also the corner below and right of it in its slice; `line` leads to the next line, and
 `plane` to the next slice. The 2 × 2 voxels round a corner give the three Haar details of `corners`, and a fourth:
@@ -8,6 +8,8 @@ diagonal detail. Ranges count blocks of `BLOCK` elements, beginning at `first`. 
 """
 
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._checks import Array
 from .jit import helper, kernel
@@ -30,7 +32,7 @@ Quadruple = tuple[Any, Any, Any, Any]
 
 
 @helper
-def _locate(layout: Layout, block: int) -> tuple[int, int]:
+def locate(layout: Layout, block: int) -> tuple[int, int]:
     """The index of a block's first element, and its slice."""
     return layout.first + block * BLOCK, block * BLOCK // layout.plane
 
@@ -49,13 +51,18 @@ def _square(image: Array, i: int, line: int) -> Quadruple:
 @helper
 def _details(image: Array, i: int, line: int, to_next_slice: int, coupling: float) -> Quadruple:
     """Along x, along y, between slices, and diagonal."""
-    half, tie = splat(image.dtype.type(0.5)), splat(image.dtype.type(coupling / 4))
+    half, across = splat(image.dtype.type(0.5)), splat(image.dtype.type(coupling / 4))
     top_left, top_right, bottom_left, bottom_right = _square(image, i, line)
     a, b, c, d = _square(image, i + to_next_slice, line)
     falling, rising = bottom_right - top_left, top_right - bottom_left
     on_diagonal, off_diagonal = top_left + bottom_right, top_right + bottom_left
     between = ((a + d) + (b + c)) - (on_diagonal + off_diagonal)
-    return half * (falling + rising), half * (falling - rising), tie * between, half * (on_diagonal - off_diagonal)
+    return (
+        half * (falling + rising),
+        half * (falling - rising),
+        across * between,
+        half * (on_diagonal - off_diagonal),
+    )
 
 
 @helper
@@ -101,9 +108,9 @@ def ascend(
     size, real = len(image), image.dtype.type
     length, bound, carry = splat(real(step)), splat(real(radius)), splat(real(momentum))
     for block in range(start, stop):
-        begin, index = _locate(layout, block)
+        begin, index = locate(layout, block)
         to_next = layout.plane * (index < layout.slices - 1)
-        tie = splat(real(coupling / 2 * (to_next > 0)))
+        across = splat(real(coupling / 2 * (to_next > 0)))
         for i in range(begin, begin + BLOCK, lanes_of(image)):
             x, y, z, d = _steered(metric, i, _details(image, i, layout.line, to_next, coupling))
             x, y = load(dual, i) + length * x, load(dual, size + i) + length * y
@@ -114,7 +121,7 @@ def ascend(
             x, y, z, d = _steered(metric, i, (x, y, z, d))
             store(pull, i, x + y)
             store(pull, size + i, x - y)
-            store(pull, 2 * size + i, tie * z)
+            store(pull, 2 * size + i, across * z)
             store(pull, 3 * size + i, d)
 
 
@@ -137,7 +144,7 @@ def descend(
     size, line, real = len(image), layout.line, image.dtype.type
     half, floor, ceiling = splat(real(0.5)), splat(real(lowest)), splat(real(highest))
     for block in range(start, stop):
-        begin, index = _locate(layout, block)
+        begin, index = locate(layout, block)
         # The last slice pulls on no other, so it can stand in for the one before the first.
         to_previous = layout.plane * (-1 if index else layout.slices - 1)
         to_allowed = -layout.first - (index * layout.plane if len(allowed) == 1 else 0)
@@ -160,7 +167,7 @@ def measure(
 ) -> None:
     """Add up ‖M·(details of image)‖ in each block. `sums` has a row for each block, and a column for each lane."""
     for block in range(start, stop):
-        begin, index = _locate(layout, block)
+        begin, index = locate(layout, block)
         to_next, total = layout.plane * (index < layout.slices - 1), splat(image.dtype.type(0))
         for i in range(begin, begin + BLOCK, lanes_of(image)):
             x, y, z, d = _steered(metric, i, _details(image, i, layout.line, to_next, coupling))
@@ -177,20 +184,24 @@ def _mirrored(index: int, count: int) -> int:
 @kernel
 def smooth(source: Array, taps: Array, out: Array, axis: int, layout: Layout, start: int, stop: int) -> None:
     """Convolve with ``taps[|distance|]`` along one `axis` of (slice, y, x)."""
+    neighbours = np.empty((len(taps), 2), np.int64)
     for block in range(start, stop):
-        begin, index = _locate(layout, block)
-        for i in range(begin, begin + BLOCK, lanes_of(out)):
-            store(out, i, splat(taps[0]) * load(source, i))
-        for distance in range(1, len(taps)):
-            if axis == 0:
-                before = (_mirrored(index - distance, layout.slices) - index) * layout.plane
-                after = (_mirrored(index + distance, layout.slices) - index) * layout.plane
-            else:
-                after = distance * (layout.line if axis == 1 else 1)
-                before = -after
-            for i in range(begin, begin + BLOCK, lanes_of(out)):
-                pair = load(source, i + before) + load(source, i + after)
-                store(out, i, load(out, i) + splat(taps[distance]) * pair)
+        begin, index = locate(layout, block)
+        if block == start or axis == 0:
+            for distance in range(1, len(taps)):
+                for side, step in enumerate((-distance, distance)):
+                    across = (_mirrored(index + step, layout.slices) - index) * layout.plane
+                    neighbours[distance, side] = (across, step * layout.line, step)[axis]
+        # Two registers at a time, so that each tap is fetched once for both.
+        for i in range(begin, begin + BLOCK, 2 * lanes_of(out)):
+            j = i + lanes_of(out)
+            one, other = splat(taps[0]) * load(source, i), splat(taps[0]) * load(source, j)
+            for distance in range(1, len(taps)):
+                before, after, tap = neighbours[distance, 0], neighbours[distance, 1], splat(taps[distance])
+                one = one + tap * (load(source, i + before) + load(source, i + after))
+                other = other + tap * (load(source, j + before) + load(source, j + after))
+            store(out, i, one)
+            store(out, j, other)
 
 
 @kernel
@@ -198,7 +209,7 @@ def outer_products(image: Array, tensor: Array, coupling: float, layout: Layout,
     """tensor ← the gradient's products, in the order of `metric`."""
     size = len(image)
     for block in range(start, stop):
-        begin, index = _locate(layout, block)
+        begin, index = locate(layout, block)
         to_next = layout.plane * (index < layout.slices - 1)
         for i in range(begin, begin + BLOCK, lanes_of(image)):
             x, y, z, _ = _details(image, i, layout.line, to_next, coupling)
@@ -226,7 +237,7 @@ def _rotation(aa: Any, bb: Any, ab: Any, real: Any) -> Triple:
 
 
 @helper
-def _weight(ratio: Any, one: Any) -> Any:
+def steering_weight(ratio: Any, one: Any) -> Any:
     """(1 + ratio)^(−3/8), by square roots alone."""
     fourth_root = sqrt(sqrt(one + ratio))
     return one / (fourth_root * sqrt(fourth_root))
@@ -254,9 +265,9 @@ def to_metric(tensor: Array, edge: float, along: float, layout: Layout, start: i
 
         largest = maximum(maximum(aa, bb), maximum(cc, splat(real(1e-12))))
         weights = (
-            _weight(_counted(aa, largest, along, real), one),
-            _weight(_counted(bb, largest, along, real), one),
-            _weight(_counted(cc, largest, along, real), one),
+            steering_weight(_counted(aa, largest, along, real), one),
+            steering_weight(_counted(bb, largest, along, real), one),
+            steering_weight(_counted(cc, largest, along, real), one),
         )
         for entry, (m, n) in enumerate(((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))):
             value = weights[0] * a[m] * a[n] + weights[1] * b[m] * b[n] + weights[2] * c[m] * c[n]

@@ -96,7 +96,7 @@ def compare(
         "tol": _values("--tol", tol, float),
         "lam": "best" if lam == ["best"] else _values("--lam", lam, float),
     }
-    from ..experiments import runner
+    from ..experiments import comparing
     from ..plots.figure import check_figure_path, save_figure
 
     # A file's own name may hold a comma.
@@ -106,7 +106,7 @@ def compare(
     options: dict[str, Any] = {name: values for name, values in lists.items() if values}
     options |= {"phantoms": sources} if sources else {}
     options |= {"data": data, "model": model, "start": start, "max_iterations": max_iterations}
-    comparison = runner.compare(size=size, slices=slices, progress=sys.stderr.isatty(), **options)
+    comparison = comparing.compare(size=size, slices=slices, progress=sys.stderr.isatty(), **options)
     table = comparison.to_csv() if format == "csv" else getattr(comparison, f"to_{format}")(layout=layout.value)
     echo(table.encode(), nl=False)  # UTF-8, whatever the locale
     if figure is not None:

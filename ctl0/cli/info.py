@@ -3,7 +3,7 @@ from typing import Annotated, Any
 import typer
 
 from .flags import with_flags
-from .reading import READING_FLAGS, Input
+from .scan_flags import READING_FLAGS, Input
 
 
 @with_flags(READING_FLAGS)
@@ -19,14 +19,14 @@ def info(
     **flags: Any,
 ) -> None:
     """Show what a scan file holds, and what would be done to it."""
-    from ..scans import describe, open_scan
+    from ..pipeline.reading.loading import describe, open_scan
 
     if figure is None:
         print(describe(input, **flags))
         return
+    from ..pipeline.reading.overview import overview
     from ..plots.figure import check_figure_path, save_figure
     from ..plots.inspection import plot_overview
-    from ..scans.files.overview import overview
 
     path = check_figure_path(figure)
     file = open_scan(input, **flags)

@@ -9,10 +9,10 @@ from typing import Annotated, Any
 
 import typer
 
-from ..reconstruction.methods import SETTINGS
-from ..reconstruction.settings import Setting
+from ..pipeline.methods import SETTINGS
+from ..pipeline.settings import Setting
 from .flags import flag, with_flags
-from .reading import READING_FLAGS, Input
+from .scan_flags import READING_FLAGS, Input
 
 
 def _settings(text: str) -> dict[str, Any]:
@@ -30,7 +30,7 @@ def _flag_of(setting: Setting) -> inspect.Parameter:
     if setting.kind is bool:
         return flag(setting.name, bool, f"--{name}/--no-{name}", None, setting.help)
     choices = f" One of {', '.join(setting.choices)}." if setting.choices else ""
-    metavar = {float: "X", int: "N"}.get(setting.kind, "NAME")
+    metavar = {float: "X", int: "N"}.get(setting.kind, "Y,X" if setting.name == "roi" else "NAME")
     return flag(setting.name, setting.kind, f"--{name}", metavar, setting.help + choices)
 
 
@@ -68,8 +68,8 @@ def reconstruct(
     Centre and weights are found from the data. After a kill, Ctrl-C or a full disk, the same command goes on
     where it stopped.
     """
-    from ..reconstruction.checking import storable
-    from ..volumes.file_to_file import reconstruct_file
+    from ..pipeline.checking import storable
+    from ..pipeline.files.file_to_file import reconstruct_file
 
     if unknown := sorted(set(settings or ()) - SETTINGS.keys()):
         raise ValueError(f"--settings has {unknown[0]!r}; the settings are {', '.join(sorted(SETTINGS))}")

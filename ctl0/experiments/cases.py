@@ -11,14 +11,13 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._image_files import read_image
-from ..beams.parallel import ParallelBeam
+from ..geometry.parallel_beam import ParallelBeam
 from ..metrics import SSIM_WINDOW
 from ..noise import add_gaussian_noise
 from ..operators.projector import Projector
-from ..operators.stacked import Stacked
 from ..phantoms import phantom, phantom_sinogram
-from ..reconstruction.settings import Settings
-from ..scans.sinograms.scan import Scan
+from ..pipeline.settings import Settings
+from ..scans.scan import Scan
 
 DATA_SOURCES = {
     "matrix": "Data come from the same matrix that is inverted",
@@ -86,7 +85,7 @@ def clean_sinogram(source: Source, truth: Array, geometry: ParallelBeam, setting
         assert not isinstance(source, np.ndarray)
         return phantom_sinogram(source, geometry, supersample=_RAYS, rows=rows)
     projector = Projector(geometry, model=settings["ray_model"])
-    return (projector if rows is None else Stacked(projector, rows)).forward(truth)
+    return projector.forward(truth) if rows is None else np.stack(list(map(projector.forward, truth)), axis=1)
 
 
 def noisy_scans(clean: Array, geometry: ParallelBeam, noise: float, seeds: list[int]) -> dict[int, Scan]:

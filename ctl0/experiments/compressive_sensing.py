@@ -10,7 +10,7 @@ import pandas as pd
 
 from .. import _checks
 from .._progress import tqdm
-from ..optimize.solvers import SOLVERS
+from ..optimize.minimizing import SOLVERS
 from .markup import HTML, LATEX, MARKDOWN, Grid, Markup
 from .sensing_path import MATRICES, CachedLeastSquares, draw_problem, follow_path
 

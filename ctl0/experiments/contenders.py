@@ -16,14 +16,16 @@ from .._checks import Array
 from .._kernels.jit import compile_seconds
 from ..metrics import psnr, ssim
 from ..phantoms import phantom_sinogram
-from ..reconstruction.checking import check_settings
-from ..reconstruction.choosing import choose_settings
-from ..reconstruction.methods import METHODS
-from ..reconstruction.overlap import is_tied
-from ..reconstruction.running import Iterate, MethodRun
-from ..reconstruction.settings import Settings
-from ..reconstruction.stacks import reconstruct_stack
-from ..scans.sinograms.scan import Scan
+from ..pipeline import slabs
+from ..pipeline.checking import check_settings, with_method
+from ..pipeline.methods import METHODS
+from ..pipeline.planner import plan
+from ..pipeline.recipe import Recipe
+from ..pipeline.result import result_of
+from ..pipeline.runner import Iterate, Runner
+from ..pipeline.settings import Settings
+from ..pipeline.volume import solve
+from ..scans.scan import Scan, measurement_of
 from .arguments import one_or_more
 from .cases import even_views
 from .peers import skimage_fbp, skimage_sart
@@ -103,22 +105,24 @@ class _Own(Contender):
     def __init__(self, label: str, options: dict[str, Any]) -> None:
         tol, lam = options.pop("tol", None), options.pop("lam", None)
         settings = check_settings(**options)
+        if "roi" in settings:
+            raise ValueError(f"compare scores whole images, and takes no roi; got {settings['roi']}")
         if tol is None and settings.get("model") == "paper":
             tol = PAPER_TOLERANCES
         super().__init__(label, tol, lam, METHODS[settings["method"]].uses)
         self.settings = settings
 
     def warm_up(self) -> None:
-        scan = _tiny_scan()
+        tiny = measurement_of(_tiny_scan())
         # A user's mask fits only the user's grid, and so may a denoiser.
         if "prior" in self.settings:
             settings: Settings = {"method": "tv"}
         else:
             settings = {name: value for name, value in self.settings.items() if name != "mask"}
-        MethodRun(scan, choose_settings(scan, **settings)).until(max_iterations=3)
+        solve(tiny, plan(tiny, settings | {"max_iterations": 3}))
 
     def default_lam(self, scan: Scan) -> float:
-        return choose_settings(scan, **self.settings)["lam"]
+        return plan(measurement_of(scan), self.settings).settings["lam"]
 
     def _trials(self, scan: Scan, truth: Array, lam: float | None) -> Iterator[Trial]:
         scores: dict[int, float] = {}
@@ -129,14 +133,17 @@ class _Own(Contender):
                 scores[iteration] = psnr(iterate.image, truth)
 
         started = time.perf_counter()
-        settings = choose_settings(scan, **self.settings, lam=lam)
+        measurement = measurement_of(scan)
+        recipe = plan(measurement, check_settings(**self.settings, lam=lam))
         search_seconds = time.perf_counter() - started
-        run = MethodRun(scan, settings)
+        runner, footprint = Runner(measurement, recipe), measurement.footprint
         for tol in self.tols:
-            if scan.sinogram.ndim == 3 and not is_tied(settings):  # each row is a run of its own
-                result = reconstruct_stack(scan, settings | ({} if tol is None else {"tol": tol}), None, False)
+            settings = {**recipe.settings} | ({} if tol is None else {"tol": tol})
+            if footprint.is_volume and slabs.are_independent(footprint, settings):  # each is a run of its own
+                outcome = solve(measurement, Recipe(settings, recipe.stages))
             else:
-                result = run.until(tol, callback=score)
+                outcome = runner.until(tol, callback=score)
+            result = result_of(outcome, scan, settings)
             along = scores | {result.iterations: psnr(result.image, truth)}
             curve = np.array([along.get(iteration, math.nan) for iteration in result.history.iteration])
             trace = (result.history, curve) if result.iterations else None
@@ -185,7 +192,7 @@ class _Function(Contender):
 
 def _target(options: Mapping[str, Any]) -> Any:
     """The method that a dict of options names; without a name, the one that its settings pick."""
-    return options.get("method") or check_settings(prior=options.get("prior"))["method"]
+    return options.get("method") or with_method(check_settings(prior=options.get("prior")))["method"]
 
 
 def takes_prior(given: Any) -> bool:

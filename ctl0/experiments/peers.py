@@ -11,7 +11,7 @@ from skimage.transform import iradon, iradon_sart
 
 from .. import _checks
 from .._checks import Array
-from ..geometry import Geometry
+from ..geometry.beam import Geometry
 
 # Over 10 sweeps, the best compromise between the packaged phantoms at 50 views and 1% noise.
 _RELAXATION = 0.075
@@ -25,7 +25,7 @@ class Outcome:
 
 def _as_skimage_sinogram(sinogram: Array, geometry: Geometry) -> Array:
     """scikit-image turns about pixel N//2, so shift each view until that pixel lands on bin D//2."""
-    x, y = (positions[geometry.image_size // 2] for positions in geometry.pixel_positions())
+    x, y = (positions[geometry.image_shape[-1] // 2] for positions in geometry.pixel_positions())
     lands_on = geometry.center + x * np.cos(geometry.angles_rad) + y * np.sin(geometry.angles_rad)
     views = zip(sinogram, geometry.bins // 2 - lands_on, strict=True)
     return np.stack([ndimage.shift(view, shift, mode="nearest") for view, shift in views], axis=1)
@@ -47,7 +47,7 @@ def _row_by_row(method: Callable[..., Outcome]) -> Callable[..., Outcome]:
 @_row_by_row
 def skimage_fbp(sinogram: Array, geometry: Geometry, *, filter_name: str = "ramp") -> Outcome:
     shifted = _as_skimage_sinogram(sinogram, geometry)
-    return Outcome(iradon(shifted, geometry.angles_deg, geometry.image_size, filter_name, circle=False), 0)
+    return Outcome(iradon(shifted, geometry.angles_deg, geometry.image_shape[-1], filter_name, circle=False), 0)
 
 
 @_row_by_row
@@ -57,6 +57,6 @@ def skimage_sart(sinogram: Array, geometry: Geometry, *, lam: float = 1.0, sweep
     shifted, image = _as_skimage_sinogram(sinogram, geometry), None
     for _ in range(_checks.integer("sweeps", sweeps)):
         image = iradon_sart(shifted, geometry.angles_deg, image, clip=(0, np.inf), relaxation=relaxation)
-    first = geometry.bins // 2 - geometry.image_size // 2
-    window = slice(first, first + geometry.image_size)
+    first = geometry.bins // 2 - geometry.image_shape[-1] // 2
+    window = slice(first, first + geometry.image_shape[-1])
     return Outcome(np.asarray(image)[window, window], sweeps)

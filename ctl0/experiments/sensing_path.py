@@ -8,9 +8,9 @@ import scipy.sparse
 
 from .._checks import Array
 from ..optimize.driver import Result
+from ..optimize.minimizing import minimize
 from ..optimize.problem import Point
 from ..optimize.smooth import LeastSquares
-from ..optimize.solvers import minimize
 
 MATRICES = ("gaussian", "bernoulli")
 PATH = np.geomspace(1, 1e-10, 200)

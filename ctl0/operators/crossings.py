@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..geometry import Geometry, view_rays
+from ..geometry.grid import Grid
+from ..geometry.rays import Rays
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -36,47 +37,48 @@ class Crossings(NamedTuple):
     per_offset: Array  # how `first` grows with the ray's distance from the axis
 
 
-def crossings(geometry: Geometry, model: str, normal_rad: Array, offset: Array | float) -> Crossings:
+def crossings(grid: Grid, model: str, normal_rad: Array, offset: Array | float) -> Crossings:
     """Describe the rays X cos θ + Y sin θ = `offset`, θ being `normal_rad`."""
     cos, sin = np.cos(normal_rad), np.sin(normal_rad)
     steep = np.abs(cos) >= np.abs(sin)
     # In indices the ray is cos·(x − x₀) − sin·(y − y₀) = offset / pixel_size.
     along, across = np.where(steep, cos, -sin), np.where(steep, -sin, cos)
-    y_center, x_center = geometry.image_center
+    _, y_center, x_center = grid.origin
     step = np.where(np.abs(across) < 1e-14, 0.0, -across / along)  # cos 90° is 0, not 6e-17
-    per_offset = 1 / (along * geometry.pixel_size)
+    per_offset = 1 / (along * grid.pixel_size)
     first = np.where(steep, x_center - step * y_center, y_center - step * x_center) + offset * per_offset
     side = np.maximum(np.abs(step), _NARROWEST_SIDE) if model == "siddon" else np.ones_like(step)
-    length = geometry.pixel_size / np.abs(along)
+    length = grid.pixel_size / np.abs(along)
     return Crossings(first, step, (1 + side) / (2 * side), 1 / side, length, steep, per_offset)
 
 
-def all_crossings(geometry: Geometry, model: str) -> Crossings:
-    """Describe every ray of the geometry, in arrays of shape (view, bin)."""
-    tilt, offset = view_rays(geometry)
-    return crossings(geometry, model, geometry.angles_rad[:, None] - tilt, offset)
+def all_crossings(rays: Rays, grid: Grid, model: str) -> Crossings:
+    """Describe every ray of a row, in arrays of shape (view, bin)."""
+    tilt, offset = rays.view_lines()
+    return crossings(grid, model, rays.angles_rad[:, None] - tilt, offset)
 
 
-def sparse_matrix(geometry: Geometry, model: str) -> "csr_array":
+def sparse_matrix(rays: Rays, grid: Grid, model: str) -> "csr_array":
     """Write the formula out for every ray and line."""
     from scipy.sparse import csr_array
 
-    size = geometry.image_size
-    line = np.arange(size)[:, None]
+    _, height, width = grid.shape
+    line = np.arange(grid.side)[:, None]
     values, columns, counts = [], [], []
-    for view in zip(*all_crossings(geometry, model), strict=True):
-        rays = Crossings(*(field[:, None, None] for field in view))
-        crossing = rays.first + line * rays.step
+    for view in zip(*all_crossings(rays, grid, model), strict=True):
+        each = Crossings(*(field[:, None, None] for field in view))
+        crossing = each.first + line * each.step
         pixel = np.floor(crossing) + np.arange(2)
-        weight = np.minimum(rays.peak - rays.slope * np.abs(pixel - crossing), 1) * rays.length
-        touched = (weight > 0) & (pixel >= 0) & (pixel < size)
+        weight = np.minimum(each.peak - each.slope * np.abs(pixel - crossing), 1) * each.length
+        y, x = np.where(each.steep, line, pixel), np.where(each.steep, pixel, line)
+        touched = (weight > 0) & (pixel >= 0) & (y < height) & (x < width)
         values.append(weight[touched])
-        columns.append(np.where(rays.steep, line * size + pixel, pixel * size + line)[touched].astype(np.int32))
+        columns.append((y * width + x)[touched].astype(np.int32))
         counts.append(touched.sum(axis=(1, 2)))
     row_starts = np.concatenate([[0], *counts]).cumsum()
     if row_starts[-1] < 2**31:
         row_starts = row_starts.astype(np.int32)
-    shape = (geometry.views * geometry.bins, size * size)
+    shape = (rays.views * rays.bins, grid.pixels)
     matrix = csr_array((np.concatenate(values), np.concatenate(columns), row_starts), shape=shape)
     matrix.sort_indices()
     return matrix

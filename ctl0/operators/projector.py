@@ -1,15 +1,13 @@
-"""The projection matrix A."""
+"""The projection matrix A, as users see it."""
 
-import threading
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from ..geometry import Geometry, Plan, beam_of, checked_geometry
+from ..geometry.beam import Geometry, checked_geometry, unpacked
 from .base import Operator
 from .crossings import sparse_matrix
+from .ray_transform import RayTransform
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -41,10 +39,11 @@ class Projector(Operator):
 
     def __init__(self, geometry: Geometry, model: str = "joseph") -> None:
         self.geometry = checked_geometry(geometry)
-        self.model = _checks.choice("model", model, beam_of(geometry).ray_models)
+        self._rays, self._grid = unpacked(geometry)
+        self.model = _checks.choice("model", model, self._rays.ray_models)
         self.input_shape = geometry.image_shape
         self.output_shape = geometry.sinogram_shape
-        self._plans = threading.local()
+        self._transform = RayTransform(self._rays, self._grid, self.model)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Projector, (self.geometry, self.model)
@@ -58,21 +57,12 @@ class Projector(Operator):
             raise ValueError(
                 "a cone beam has no matrix(); SciPy's solvers take the projector itself as an operator"
             )
-        entries = 2 * self.shape[0] * self.geometry.image_size
+        entries = 2 * self.shape[0] * self._grid.side
         _checks.require_memory("the matrix", 24 * entries, "forward() and adjoint() need no matrix")
-        return sparse_matrix(self.geometry, self.model)
-
-    def _plan(self, dtype: np.dtype[Any]) -> Plan:
-        plans = self._plans.__dict__
-        if dtype.char not in plans:
-            plans[dtype.char] = self._new_plan(dtype)
-        return plans[dtype.char]
-
-    def _new_plan(self, dtype: np.dtype[Any]) -> Plan:
-        return beam_of(self.geometry).plan(self.geometry, self.model, dtype)
+        return sparse_matrix(self._rays, self._grid, self.model)
 
     def _apply(self, x: Array, out: Array) -> Array:
-        return self._plan(x.dtype).forward(x, out)
+        return self._transform._apply(x, out)
 
     def _apply_adjoint(self, y: Array, out: Array) -> Array:
-        return self._plan(y.dtype).adjoint(y, out)
+        return self._transform._apply_adjoint(y, out)

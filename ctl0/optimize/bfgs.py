@@ -7,6 +7,7 @@ S = the step, Y = the change of gradient + t·S, so each iteration gives two pai
 import math
 from abc import ABC, abstractmethod
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,31 @@ _MAX_MEMORY = 20
 _DAMPING = 1e-9
 # A pair is passed over unless S·Y > this × Y·Y / L. On a settled support a convex f gives at least Y·Y / L.
 _CURVATURE = 1e-2
+
+
+class InnerProducts(NamedTuple):
+    """Those of the pairs with the gradient g and with one another, on the support. The oldest pair is number 0."""
+
+    sg: dict[int, float]
+    yg: dict[int, float]
+    sy: dict[tuple[int, int], float]  # Sⱼ·Yᵢ for j ≤ i
+    yy: dict[tuple[int, int], float]
+
+
+def curved_pairs(products: InnerProducts, lipschitz: float) -> list[int]:
+    return [i for i in products.sg if lipschitz * products.sy[i, i] > _CURVATURE * products.yy[i, i] > 0]
+
+
+def two_loop(products: InnerProducts, used: list[int], gamma: float) -> tuple[list[float], list[float]]:
+    """Return the weights of each S and of each Y in −H·g = −γ(g − Σ aᵢYᵢ) − Σ cᵢSᵢ, for H built up from γI."""
+    sg, yg, sy, yy = products
+    a, c = [0.0] * len(sg), [0.0] * len(sg)
+    for i in reversed(used):
+        a[i] = (sg[i] - sum(a[j] * sy[i, j] for j in used if j > i)) / sy[i, i]
+    for i in used:
+        along_y = gamma * (yg[i] - sum(a[j] * yy[i, j] for j in used))
+        c[i] = a[i] - (along_y + sum(c[j] * sy[j, i] for j in used if j < i)) / sy[i, i]
+    return [-weight for weight in c], [gamma * weight for weight in a]
 
 
 class Metric(ABC):
@@ -80,24 +106,17 @@ class LimitedMemoryBFGS(Metric):
         # Repeating the oldest point gives empty pairs, so that the kernels see one length only.
         points, gradients = zip(*[self._seen[0]] * (count + 1 - len(self._seen)), *self._seen, strict=True)
         pairs = x, gradient, points, gradients, _DAMPING * lipschitz
-        products = iter(vectors.pair_products(*pairs))
-        sg, yg, ss, sy, yy = {}, {}, {}, {}, {}
+        sums, products, ss = iter(vectors.pair_products(*pairs)), InnerProducts({}, {}, {}, {}), {}
+        sg, yg, sy, yy = products
         for i in range(count):
-            sg[i], yg[i], ss[i] = next(products), next(products), next(products)
+            sg[i], yg[i], ss[i] = next(sums), next(sums), next(sums)
             for j in range(i + 1):
-                sy[j, i], yy[j, i] = next(products), next(products)
+                sy[j, i], yy[j, i] = next(sums), next(sums)
                 yy[i, j] = yy[j, i]
-        used = [i for i in range(count) if lipschitz * sy[i, i] > _CURVATURE * yy[i, i] > 0]
-
-        # H·g = γ(g − Σ aᵢYᵢ) + Σ cᵢSᵢ, where the two loops need only the inner products above.
+        used = curved_pairs(products, lipschitz)
         gamma = math.sqrt(sum(ss[i] for i in used) / sum(yy[i, i] for i in used)) if used else 1 / lipschitz
-        a, c = [0.0] * count, [0.0] * count
-        for i in reversed(used):
-            a[i] = (sg[i] - sum(a[j] * sy[i, j] for j in used if j > i)) / sy[i, i]
-        for i in used:
-            along_y = gamma * (yg[i] - sum(a[j] * yy[i, j] for j in used))
-            c[i] = a[i] - (along_y + sum(c[j] * sy[j, i] for j in used if j < i)) / sy[i, i]
-        weights = -gamma, *(-weight for weight in c), *(gamma * weight for weight in a)
+        of_steps, of_changes = two_loop(products, used, gamma)
+        weights = -gamma, *of_steps, *of_changes
         d = self._problem.blank()
         slope, d.squared_norm = vectors.combine_pairs(d.x, *pairs, weights)
         # Free now the points that the next iteration's two would push out.

@@ -1,6 +1,7 @@
 """The paper's method, VMEPIHT, and the variable-metric forward-backward method that it discusses."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,20 @@ from .problem import Point, Problem, dot
 from .stopping import Reporter, step_length
 
 _LONGEST = 1e3  # the largest γ of vmfb, where f is nearly flat along a step
+
+P = TypeVar("P")
+
+
+def vmepiht_iterations(
+    y: P, threshold: Callable[[P], tuple[P, State]], extrapolate: Callable[[P], P]
+) -> Iterator[State]:
+    """The two steps of `vmepiht` in turn, on points in any form."""
+    while True:
+        x, state = threshold(y)
+        del y  # points are large, so each goes as soon as it has served
+        yield state
+        y = extrapolate(x)
+        del x, state
 
 
 def vmepiht(
@@ -50,12 +65,17 @@ def vmepiht(
     alpha = STEP_RULES[_checks.choice("step_rule", step_rule, STEP_RULES)]
     metric = bfgs(y.problem, memory, freeze_after)
     step, report = step_length(y.problem, mu), Reporter(y)
-    while True:
+
+    def threshold(y: Point) -> tuple[Point, State]:
         x = y.threshold(step)
         metric.update(y)
-        yield report(x)
+        return x, report(x)
+
+    def extrapolate(x: Point) -> Point:
         metric.update(x)
-        y = descend(x, metric.direction(x), alpha)
+        return descend(x, metric.direction(x), alpha)
+
+    return vmepiht_iterations(y, threshold, extrapolate)
 
 
 def vmfb(x: Point, *, metric: ArrayLike | None = None, relaxation: float = 1.0) -> Iterator[State]:

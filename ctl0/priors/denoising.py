@@ -35,7 +35,7 @@ class Denoiser(Prior):
         return _STRENGTH * lam
 
     def prox(self, image: Array, strength: float) -> None:
-        for part in image.reshape(-1, *image.shape[-2:]):
+        for part in image:
             part[:] = self._denoised(part * self._scale, strength * self._scale) / self._scale
         image[:] = self._bounds.clip(image)
 

@@ -14,7 +14,7 @@ from .._checks import Array
 class Bounds:
     """The allowed images: zero outside `region`, and from `lowest` to `highest` inside it."""
 
-    region: Array  # of bool, (y, x) or (row, y, x)
+    region: Array  # of bool, (slice, y, x)
     dtype: np.dtype[Any]
     lowest: float = -math.inf
     highest: float = math.inf

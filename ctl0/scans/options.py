@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from ..geometry.beam import ImageSize, checked_size
+from ..geometry.grid import rescaled
 
 KINDS = ("counts", "transmission", "line-integrals")
 AXES = ("view", "row", "bin")
@@ -35,7 +37,7 @@ class Options:
     arc_deg: float | None = None
     endpoint: bool = False
     center: float | None = None
-    image_size: int | None = None
+    image_size: ImageSize | None = None
     every: int = 1
     rows: slice | int | None = None
     binning: int = 1
@@ -84,7 +86,7 @@ class Options:
         """Return the given centre on a detector of `bins` binned bins."""
         if self.center is None:
             return None
-        center = (self.center - (self.binning - 1) / 2) / self.binning
+        center = rescaled(self.center, 1 / self.binning)
         if not -1 <= center <= bins:
             raise ValueError(
                 f"{option('center')} is {self.center:g}, which is off the detector; it is the index of a bin, "
@@ -107,7 +109,9 @@ class Options:
 def _checked(name: str, value: Any) -> Any:
     label = option(name)
     match name:
-        case "every" | "binning" | "image_size":
+        case "image_size":
+            return checked_size(label, value)
+        case "every" | "binning":
             return _checks.integer(label, value)
         case "center" | "center_row" | "arc_deg" | "air":
             return _checks.number(label, value)

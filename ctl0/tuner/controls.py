@@ -5,8 +5,8 @@ from typing import Any
 
 import ipywidgets as widgets
 
-from ..reconstruction.methods import SETTINGS
-from ..reconstruction.settings import Slider
+from ..pipeline.methods import SETTINGS
+from ..pipeline.settings import Slider
 from .session import SLIDERS, Session
 
 _HINTS = {
@@ -53,13 +53,13 @@ def read_position(controls: dict[str, Any], opening: dict[str, Any]) -> dict[str
 def make_controls(session: Session, row: int) -> dict[str, Any]:
     """Return the controls by name, standing at the automatic settings."""
     scan, opening = session.scan, session.opening
-    center, size = scan.geometry.center, scan.geometry.image_size
+    center, size = scan.geometry.center, session.footprint.grid.shape[1]
     reach = max(10, scan.geometry.bins // 50)
     controls = {
         "method": widgets.Dropdown(options=session.methods, value=opening["method"]),
         **{name: _slider(opening[name], slider) for name, slider in SLIDERS.items()},
         "center": widgets.FloatSlider(center, min=center - reach, max=center + reach, step=0.1),
-        "row": widgets.IntSlider(row, min=0, max=session.layers.slices - 1),
+        "row": widgets.IntSlider(row, min=0, max=session.footprint.grid.slices - 1),
         "profile": widgets.IntSlider(size // 2, min=0, max=size - 1),
     }
     for name, control in controls.items():

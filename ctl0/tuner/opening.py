@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from ..geometry import Geometry
-from ..reconstruction.checking import check_settings
-from ..reconstruction.entry import as_scan
-from ..reconstruction.guarding import guarded
-from ..reconstruction.running import memory_needed
-from ..scans.sinograms.scan import Scan, scan_layers
+from ..geometry.beam import Geometry, unpacked
+from ..pipeline.checking import check_settings, with_method
+from ..pipeline.entry import as_scan
+from ..pipeline.memory import memory_for_a_slice
+from ..pipeline.screening import screened
+from ..scans.scan import Scan
 from .session import Session
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def tune(
     reference : array_like, (y, x) or (row, y, x), optional
         The truth. With it the tuner shows the error and PSNR; without it, the data residual.
     row : int, optional
-        The slice to open on; the middle one by default. Where rows are tied, a slab about it is solved.
+        The slice to open on; the middle one by default. Where slices are coupled, a slab about it is solved.
     **settings
         As in `reconstruct`. Those that have a control set where it starts, and the others stay fixed.
 
@@ -58,13 +58,18 @@ def tune(
     given = {name: value for name, value in settings.items() if value is not None}
     checked = check_settings(**given)
     scan = as_scan(sinogram, geometry)
-    layers = scan_layers(scan)
-    row = layers.slices // 2 if row is None else _checks.integer("row", row, at_least=0, at_most=layers.slices - 1)
-    _checks.require_memory("tuning this scan", memory_needed(layers.flat(0), checked), "use a smaller image_size")
+    if "roi" in checked:
+        raise ValueError(f"the tuner shows whole slices, and takes no roi; got {checked['roi']}")
+    footprint = unpacked(scan.geometry, scan.rows)
+    slices = footprint.grid.slices
+    row = slices // 2 if row is None else _checks.integer("row", row, at_least=0, at_most=slices - 1)
+    _checks.require_memory(
+        "tuning this scan", memory_for_a_slice(footprint, with_method(checked)), "use a smaller image_size"
+    )
     if reference is not None:
-        shape = (layers.slices,) * (scan.sinogram.ndim == 3) + scan.geometry.image_shape[-2:]
+        shape = (slices,) * (scan.sinogram.ndim == 3) + scan.geometry.image_shape[-2:]
         reference = _checks.real_array("reference", reference, shape=shape).reshape(-1, *shape[-2:]).copy()
     source = "scan" if isinstance(sinogram, Scan) else "sinogram"
     return Tuner(
-        Session(guarded(scan, checked), given, source, "" if geometry is None else "geometry"), reference, row
+        Session(screened(scan, checked), given, source, "" if geometry is None else "geometry"), reference, row
     )

@@ -38,10 +38,9 @@ class Picture(widgets.VBox):
         picture = Image.fromarray(levels)
         # Small images grow by whole pixels, so that the browser blurs nothing that the solver kept sharp.
         side = max(values.shape)
-        if side > _MAX_PIXELS:
-            picture = picture.resize((_MAX_PIXELS, _MAX_PIXELS), Image.Resampling.BOX)
-        else:
-            picture = picture.resize((side * -(-_SIDE // side),) * 2, Image.Resampling.NEAREST)
+        zoom = _MAX_PIXELS / side if side > _MAX_PIXELS else -(-_SIDE // side)
+        size = max(1, round(zoom * picture.width)), max(1, round(zoom * picture.height))
+        picture = picture.resize(size, Image.Resampling.BOX if zoom < 1 else Image.Resampling.NEAREST)
         picture.putpalette(self._palette)
         self.title.value, self.image.value = title, _png(picture)
 

@@ -8,8 +8,8 @@ from typing import Any
 import ipywidgets as widgets
 
 from .._checks import Array
-from ..reconstruction.result import Reconstruction
-from ..reconstruction.running import Iterate
+from ..pipeline.result import Reconstruction
+from ..pipeline.runner import Iterate
 from .controls import make_controls, read_position
 from .display import Display
 from .session import SLIDERS, Session
@@ -88,7 +88,7 @@ class Tuner(widgets.VBox):
         self._asked = position = read_position(self.controls, self._opening)
         self._worker.submit(partial(self._solve_or_explain, position))
         shown = {name: self._session.has_effect(name, position["method"]) for name in SLIDERS}
-        shown["row"] = self._session.layers.slices > 1
+        shown["row"] = self._session.footprint.grid.slices > 1
         for name, is_shown in shown.items():
             self.controls[name].layout.display = None if is_shown else "none"
 
@@ -114,10 +114,9 @@ class Tuner(widgets.VBox):
             curves.maybe(lambda: display.show_curves(solve, solve.shown(iterate.image), truth, y, overtaken))
             return overtaken()
 
-        result = solve.run.until(solve.tol, callback=watch)
+        result = solve.until(watch)
         if overtaken():
             return
-        result = result if solve.row is None else result.row(solve.row)
         code = self._session.code(position, result.settings)
         self._answered, self._outcome = position, (result, code)
         ending = "converged" if result.stop_reason == "converged" else "stopped by the iteration budget"

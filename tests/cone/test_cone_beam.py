@@ -12,8 +12,9 @@ from scipy.ndimage import map_coordinates
 
 import ctl0
 from ctl0._kernels.threads import limit_threads
-from ctl0.operators.supersampled import Supersampled
-from ctl0.scans.sinograms.scan import flat_row
+from ctl0.geometry.beam import unpacked
+from ctl0.operators.ray_transform import RayTransform
+from ctl0.scans.scan import measurement_of
 
 SOURCE = {"source_to_axis": 100, "source_to_detector": 200, "bin_size": 2}
 
@@ -103,12 +104,14 @@ def test_knots_matter_far_less_than_voxels_do():
 
 @settings(max_examples=80)
 @given(
-    cones((0.0, 2.0, -25.0)), st.sampled_from([1, 2]), st.sampled_from([(np.float32, 2e-5), (np.float64, 1e-11)])
+    cones((0.0, 2.0, -25.0)),
+    st.sampled_from([1, 1.3, 2]),
+    st.sampled_from([(np.float32, 2e-5), (np.float64, 1e-11)]),
 )
 def test_the_adjoint_is_the_transpose_also_on_a_second_call(geometry, factor, precision):
     (dtype, tolerance), operator, rng = (
         precision,
-        Supersampled(geometry, "joseph", factor),
+        RayTransform(*unpacked(geometry), "joseph", factor),
         np.random.default_rng(0),
     )
     for _ in range(2):
@@ -166,16 +169,16 @@ def test_the_projector_meets_the_closed_form(name, factor):
     geometry = cone(5, 30, tilt_deg=3, center=25.1, center_row=11.3, slices=50, shifts=[0, 1.5, -2, 0.4, 0])
     volume = ctl0.phantom(name, 48, slices=50, supersample=2).repeat(factor, 1).repeat(factor, 2)
     exact = ctl0.phantom_sinogram(name, geometry, supersample=2)
-    assert error(Supersampled(geometry, "joseph", factor).forward(volume), exact) < 0.025
+    assert error(RayTransform(*unpacked(geometry), "joseph", factor).forward(volume), exact) < 0.025
 
 
 def test_the_middle_row_is_a_fan():
     geometry = cone(rows=9, shifts=np.linspace(-1, 2, 8))
     volume = np.random.default_rng(0).random(geometry.image_shape)
     scan = ctl0.Scan(ctl0.Projector(geometry).forward(volume), geometry)
-    for fan in (scan.row(4), flat_row(scan, 4)):
-        assert fan.geometry == geometry.central_fan()
-        np.testing.assert_allclose(fan.sinogram, ctl0.Projector(fan.geometry).forward(volume[4]), atol=1e-9)
+    assert scan.row(4).geometry == geometry.central_fan()
+    for sinogram in (scan.row(4).sinogram, measurement_of(scan).in_plane(4).data[:, 0]):
+        np.testing.assert_allclose(sinogram, ctl0.Projector(geometry.central_fan()).forward(volume[4]), atol=1e-9)
     with pytest.warns(ctl0.DataWarning, match="cross 1.8 slices"):
         scan.row(0)
 

@@ -8,8 +8,8 @@ import tifffile
 
 import ctl0
 from ctl0._kernels.threads import limit_threads
-from ctl0.reconstruction import overlap
-from ctl0.volumes.slabs import Job
+from ctl0.pipeline import slabs
+from ctl0.pipeline.files.jobs import Job
 
 LENGTHS = {"source_to_axis": 120.0, "source_to_detector": 240.0, "bin_size": 2.0}
 READING = {"beam": "cone", "arc_deg": 360, **LENGTHS}
@@ -104,7 +104,7 @@ def test_a_file_run_reads_the_rows_that_its_slices_need(leaning, whole, tmp_path
 
 
 def test_a_run_in_slabs_resumes_bit_for_bit(leaning, tmp_path, monkeypatch):
-    monkeypatch.setattr(overlap, "cone_slab", lambda *arguments: 10)
+    monkeypatch.setattr(slabs, "cone_slab", lambda *arguments: 10)
     options = KNOWN | {"arc_deg": 360, "method": "tv", "lam": 1, "supersample": 1, "max_iterations": 10}
     solve, read = Job.solve, []
     ctl0.reconstruct_file(leaning, tmp_path / "whole.npy", **options)
@@ -112,7 +112,7 @@ def test_a_run_in_slabs_resumes_bit_for_bit(leaning, tmp_path, monkeypatch):
     assert ctl0.psnr(np.load(tmp_path / "whole.npy"), truth) > 28
 
     def stop_at_the_second(job, reading, progress=False):
-        read.append(reading.scan.rows)
+        read.append(reading.measurement.rays.rows)
         if len(read) == 2:
             raise KeyboardInterrupt
         return solve(job, reading, progress)
@@ -121,7 +121,7 @@ def test_a_run_in_slabs_resumes_bit_for_bit(leaning, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         ctl0.reconstruct_file(leaning, tmp_path / "cut.npy", **options)
     assert json.loads((tmp_path / "cut.npy.unfinished/state.json").read_text())["findings"]["is_reversed"]
-    monkeypatch.setattr(overlap, "cone_slab", lambda *arguments: 5)  # as on a machine with less memory
+    monkeypatch.setattr(slabs, "cone_slab", lambda *arguments: 5)  # as on a machine with less memory
     with limit_threads(2):
         assert ctl0.reconstruct_file(leaning, tmp_path / "cut.npy", **options).resumed_rows == 10
     assert (tmp_path / "cut.npy").read_bytes() == (tmp_path / "whole.npy").read_bytes()

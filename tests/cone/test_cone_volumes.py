@@ -8,9 +8,8 @@ from scipy.ndimage import gaussian_filter
 
 import ctl0
 from ctl0 import _checks
-from ctl0.beams.cone import rays_in_space
-from ctl0.geometry import layers_of
-from ctl0.reconstruction import overlap
+from ctl0.geometry.beam import rays_of, unpacked
+from ctl0.pipeline import slabs
 
 CONE = ctl0.ConeBeam(
     angles_deg=np.arange(17) * 360 / 17, rows=24, bins=32, source_to_axis=70, source_to_detector=140, bin_size=2
@@ -70,7 +69,7 @@ def test_slabs_leave_no_seam(monkeypatch, default, pebble, tilt_deg):
     data = ctl0.add_gaussian_noise(ctl0.phantom_sinogram("pebble", cone, supersample=2), 0.01, seed=0)
     options = [default.settings | {"mask": gaussian_filter(truth, 1) > 0.01}, {"method": "fbp"}]
     whole, whole_fdk = (ctl0.reconstruct(data, cone, **each).image for each in options)
-    monkeypatch.setattr(overlap, "cone_slab", lambda *arguments: 8)
+    monkeypatch.setattr(slabs, "cone_slab", lambda *arguments: 8)
     cut, cut_fdk = (ctl0.reconstruct(data, cone, **each).image for each in options)
     losses = 10 * np.log10(((cut - truth) ** 2).mean(axis=(1, 2)) / ((whole - truth) ** 2).mean(axis=(1, 2)))
     assert not np.array_equal(cut, whole) and losses.max() < 0.2
@@ -83,14 +82,14 @@ def test_a_slab_has_every_ray_through_its_slices_and_every_slice_on_its_rays(cen
     cone = CONE.select_views([0, 2, 7]).replace(
         center_row=center_row, tilt_deg=tilt_deg, pixel_size=pixel, image_size=16, slices=12
     )
-    layers, projector, volume = layers_of(cone), ctl0.Projector(cone), np.zeros(cone.image_shape)
+    footprint, projector, volume = unpacked(cone), ctl0.Projector(cone), np.zeros(cone.image_shape)
     volume[index] = 1
     reached = np.flatnonzero(np.abs(projector.forward(volume)).max(axis=(0, 2)) > 0.02)
-    assert set(reached) <= set(layers.rows_seeing(range(index, index + 1), to_corners=True))
+    assert set(reached) <= set(footprint.rows_seeing(range(index, index + 1), to_corners=True))
     data = np.zeros(cone.sinogram_shape)
     data[:, 2 * index] = 1
     reached = np.flatnonzero(np.abs(projector.adjoint(data)).max(axis=(1, 2)) > 0.2)
-    assert set(reached) <= set(layers.slices_crossed(range(2 * index, 2 * index + 1), 12 * pixel))
+    assert set(reached) <= set(footprint.slices_crossed(range(2 * index, 2 * index + 1), 12 * pixel))
 
 
 def test_slices_that_no_ray_crosses_are_zero_with_a_warning(pebble):
@@ -124,7 +123,7 @@ def test_a_cone_has_only_josephs_model(pebble):
 
 
 def test_slabs_get_thinner_when_memory_is_short_and_then_are_refused(monkeypatch):
-    large = layers_of(
+    large = unpacked(
         CONE.replace(
             rows=512,
             bins=512,
@@ -137,12 +136,12 @@ def test_slabs_get_thinner_when_memory_is_short_and_then_are_refused(monkeypatch
         )
     )
     options = {"method": "steered", "coupling": 1.0}
-    usual = overlap.cone_slab(large, options)
-    room = overlap.slab_memory(large, options, usual) - 1
-    assert overlap.slab_memory(large, options, overlap.cone_slab(large, options, room)) <= room
+    usual = slabs.cone_slab(large, options)
+    room = slabs.slab_memory(large, options, usual) - 1
+    assert slabs.slab_memory(large, options, slabs.cone_slab(large, options, room)) <= room
     monkeypatch.setattr(_checks, "free_memory", lambda: 10**9)
     with pytest.raises(ValueError, match="binning=2"):
-        overlap.require_cone_memory(large, options)
+        slabs.require_cone_memory(large, options)
 
 
 def test_the_tuner_shows_a_slice_and_its_code_repeats_it(pebble, default):
@@ -186,7 +185,7 @@ def test_astras_cone_vectors_keep_their_rays(pebble):
     u, v = np.cos(0.05) * across + np.sin(0.05) * up, np.cos(0.05) * up - np.sin(0.05) * across
     middle = -source + 1.5 * across - 2 * up
     cone = {"type": "cone_vec", "Vectors": np.c_[source, middle, u, v]} | ASTRA_DETECTOR
-    ours = rays_in_space(ctl0.Scan.from_astra(pebble[0].swapaxes(0, 1), cone).geometry, 3)
+    ours = rays_of(ctl0.Scan.from_astra(pebble[0].swapaxes(0, 1), cone).geometry).in_space(3)
     theirs = middle[3] + (5 - 11.5) * v[3] + (30 - 15.5) * u[3] - source[3]
     np.testing.assert_allclose(ours[0], source[3])
     np.testing.assert_allclose(ours[1][5, 30], theirs / np.linalg.norm(theirs))

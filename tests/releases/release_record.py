@@ -162,13 +162,13 @@ def _write_counts(path, counts, flats, geometry):
 
 def _write_unfinished(folder):
     """This reaches into the release's own modules, so it changes with them."""
-    from ctl0.reconstruction import overlap
-    from ctl0.volumes.output import Output
+    from ctl0.pipeline import slabs
+    from ctl0.writers.output import Output
 
     _write_scan(folder / "shaky.h5", 6, shaky=True)
     _write_scan(folder / "tall.h5", 24, shaky=False)
     _write_cone(folder / "cone.h5")
-    overlap.cone_slab, write = lambda *_: 12, Output.write
+    slabs.cone_slab, write = lambda *_: 12, Output.write
 
     def stop_after_the_first_slab(output, header, offset, start, images):
         if start:

@@ -104,7 +104,7 @@ def test_the_options_of_load_are_kept(options):
 @pytest.mark.filterwarnings("ignore::ctl0.DataWarning")
 @pytest.mark.parametrize(("release", "name"), [(each, name) for each in RELEASES for name in SETTINGS[each]])
 def test_stored_settings_repeat_their_picture(release, name, monkeypatch):
-    monkeypatch.setattr("ctl0.inversion.holdout.Fold.__init__", lambda *_: pytest.fail("searched"))
+    monkeypatch.setattr("ctl0.selection.holdout.Fold.__init__", lambda *_: pytest.fail("searched"))
     scan, pictures, settings = (
         name.split("/")[0],
         np.load(HERE / release / "pictures.npz"),

@@ -7,8 +7,8 @@ import pytest
 from scan_kit import ANGLES, CENTER, COUNTS, DARK, FLAT, OBJECTS, SINOGRAM, STACK, project, write_exchange
 
 import ctl0
-from ctl0.scans import open_scan
-from ctl0.scans.files import detector
+from ctl0.pipeline.reading import detector
+from ctl0.pipeline.reading.loading import open_scan
 
 pytestmark = pytest.mark.filterwarnings("error::ctl0.DataWarning")
 GEOMETRY = ctl0.ParallelBeam(angles_deg=np.arange(90) * 2.0, bins=128, center=61.3)

@@ -14,7 +14,8 @@ from random_scans import simulate, sound
 from scipy import ndimage
 
 import ctl0
-from ctl0.inversion.levels import effective_noise
+from ctl0.geometry.beam import rays_of
+from ctl0.solvers.levels import effective_noise
 
 pytestmark = pytest.mark.filterwarnings("error::ctl0.DataWarning")
 QUICK = {"method": "tv", "lam": 1.0}
@@ -79,7 +80,9 @@ def test_wrong_angles_are_named_and_the_advice_cures_them(tmp_path, fault, beam)
     advice = {"arc_deg": float(re.search(r"arc_deg=(-?[\d.]+)", warning)[1]), "endpoint": "endpoint" in warning}
     cured, warned, _ = loaded(fault, tmp_path, simulation=simulate(4, **beam), **advice)
     assert warned == []
-    assert score(cured, truth) > max(33, score(scan, truth) + 3)
+    with warnings.catch_warnings(action="ignore"):  # the poor fit names the cause again
+        spoilt = score(scan, truth)
+    assert score(cured, truth) > max(33, spoilt + 3)
 
 
 @pytest.mark.parametrize("fault", [faults.saturation, faults.sorted_by_name, faults.shuffled, faults.radians])
@@ -251,8 +254,8 @@ def test_names_that_do_not_fit_the_list_of_angles(tmp_path):
 
 def test_info_draws_the_masked_rays_and_the_shifts(tmp_path, capsys):
     from ctl0.cli import main
-    from ctl0.scans import open_scan
-    from ctl0.scans.files.overview import overview
+    from ctl0.pipeline.reading.loading import open_scan
+    from ctl0.pipeline.reading.overview import overview
 
     path, _ = faults.jitter(simulate(3), tmp_path / "scan", 1.0)
     with h5py.File(path, "r+") as file:
@@ -267,12 +270,12 @@ def test_info_draws_the_masked_rays_and_the_shifts(tmp_path, capsys):
     assert (tmp_path / "look.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_large_sinogram_loses_its_zingers_without_a_full_trial(monkeypatch):
-    from ctl0.scans.diagnosis import outliers
+def test_a_large_sinogram_loses_its_zingers_without_a_full_pilot(monkeypatch):
+    from ctl0.calibration.diagnosis import outliers
 
     geometry = ctl0.ParallelBeam(angles_deg=np.arange(700) * 180 / 700, bins=800)
     sinogram = ctl0.add_gaussian_noise(ctl0.phantom_sinogram("shaded", geometry), 0.01, seed=0)
     sinogram[[100, 300], [400, 350]] = 0
     monkeypatch.setattr(outliers, "fit", None)
-    found = outliers.find_outliers(outliers.Slice(sinogram, np.ones(sinogram.shape), geometry))
+    found = outliers.find_outliers(outliers.Sinogram.of(sinogram, None, rays_of(geometry)))
     assert found[[100, 300], [400, 350]].all() and found.sum() < 10

@@ -8,13 +8,13 @@ import pytest
 from scan_kit import ANGLES, SINOGRAM, assert_is_the_scan
 
 import ctl0
-from ctl0.scans.readers import file_formats
-from ctl0.scans.readers.file_formats import Format, starts
+from ctl0.readers import file_formats
+from ctl0.readers.file_formats import Format, starts
 
 TOY_READER = """
 import numpy as np
-from ctl0.scans.readers.source import Angles, Frames, Source
-from ctl0.scans.readers.stores import MemoryStore
+from ctl0.readers.source import Angles, Frames, Source
+from ctl0.readers.stores import MemoryStore
 
 def read(path, catalog, options):
     table = np.fromfile(path, offset=4).reshape(-1, 49)

@@ -17,8 +17,8 @@ import tifffile
 from scan_kit import ANGLES, COUNTS, DARK, FLAT, STACK, assert_is_the_scan, write_exchange
 
 import ctl0
+from ctl0.readers.gathering import read_source
 from ctl0.scans.options import Options
-from ctl0.scans.readers.gathering import read_source
 
 # Air without noise has one value, as if it were clipped.
 pytestmark = pytest.mark.filterwarnings("error::ctl0.DataWarning", "ignore:the detector is saturated")

@@ -8,8 +8,8 @@ from PIL import Image
 from scan_kit import ANGLES, COUNTS, DARK, FLAT, assert_is_the_scan
 
 import ctl0
+from ctl0.readers.gathering import read_source
 from ctl0.scans.options import Options
-from ctl0.scans.readers.gathering import read_source
 
 pytestmark = pytest.mark.filterwarnings("error::ctl0.DataWarning")
 

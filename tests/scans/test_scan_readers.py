@@ -11,7 +11,7 @@ from PIL import Image
 from scan_kit import ANGLES, COUNTS, DARK, FLAT, SINOGRAM, STACK, assert_is_the_scan, write_exchange
 
 import ctl0
-from ctl0.scans import describe, open_scan
+from ctl0.pipeline.reading.loading import describe, open_scan
 
 pytestmark = pytest.mark.filterwarnings("error::ctl0.DataWarning")
 

@@ -9,8 +9,8 @@ import tifffile
 from PIL import Image
 
 import ctl0
+from ctl0.readers.gathering import read_source
 from ctl0.scans.options import Options
-from ctl0.scans.readers.gathering import read_source
 
 pytestmark = pytest.mark.filterwarnings("error::ctl0.DataWarning")
 

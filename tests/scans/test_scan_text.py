@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from scan_kit import ANGLES, SINOGRAM, assert_is_the_scan
 
 import ctl0
+from ctl0.readers import text
 from ctl0.scans.options import Options
-from ctl0.scans.readers import text
 
 
 @given(

@@ -9,9 +9,10 @@ import sys
 import pytest
 
 import ctl0
-from ctl0.volumes import cluster
-from ctl0.volumes.output import Output
-from ctl0.volumes.slabs import Job
+from ctl0.pipeline.files import cluster
+from ctl0.pipeline.files.jobs import Job
+from ctl0.pipeline.reading.scan_file import ScanFile
+from ctl0.writers.output import Output
 
 distributed = pytest.importorskip("distributed")
 
@@ -69,7 +70,7 @@ def test_an_address_goes_on_from_a_local_run(tmp_path, monkeypatch, client, long
     after_each_slab(monkeypatch, lambda slab: slab == 3 and signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         ctl0.reconstruct_file("scan.h5", "a.h5", **TV)
-    monkeypatch.setattr(ctl0.scans.ScanFile, "read", lambda *_: pytest.fail("the client read rows"))
+    monkeypatch.setattr(ScanFile, "read", lambda *_: pytest.fail("the client read rows"))
     written = ctl0.reconstruct_file("scan.h5", "a.h5", scheduler=client.scheduler.address, **TV)
     assert (written.resumed_rows, written.path.read_bytes()) == (8, long_scan[1])
 
@@ -121,7 +122,7 @@ def test_a_worker_that_cannot_import_ctl0_gives_one_line(tmp_path, client, scan_
 
 def test_a_scheduler_needs_no_ctl0_to_unpickle_the_work():
     code = "import pickle, sys; sys.modules['ctl0'] = None; print(pickle.load(sys.stdin.buffer).__name__)"
-    task = distributed.protocol.pickle.dumps(cluster._task(Job(None, None, {})))
+    task = distributed.protocol.pickle.dumps(cluster._task(Job(None, None)))
     assert subprocess.run([sys.executable, "-c", code], input=task, capture_output=True).stdout.strip() == b"slab"
 
 

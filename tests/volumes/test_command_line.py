@@ -11,7 +11,7 @@ import pytest
 import tifffile
 
 import ctl0
-from ctl0.cli import main, reading
+from ctl0.cli import main, scan_flags
 from ctl0.scans.options import Options
 
 COMMAND = [sys.executable, "-m", "ctl0"]
@@ -46,7 +46,7 @@ def test_version(run):
 
 def test_each_option_of_the_reader_has_a_flag():
     options = {field.name for field in dataclasses.fields(Options)}
-    assert options - {flag.name for flag in reading.READING_FLAGS} == {"angles_deg", "angles_rad"}
+    assert options - {flag.name for flag in scan_flags.READING_FLAGS} == {"angles_deg", "angles_rad"}
 
 
 def test_results_go_to_stdout_and_the_rest_to_stderr(run, scan_path):

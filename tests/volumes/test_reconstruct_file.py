@@ -10,8 +10,8 @@ from PIL import Image
 
 import ctl0
 from ctl0._kernels.threads import limit_threads
-from ctl0.scans import ScanFile
-from ctl0.volumes import file_to_file, slabs, staging
+from ctl0.pipeline.files import file_to_file, jobs, staging
+from ctl0.pipeline.reading.scan_file import ScanFile
 
 FBP = {"method": "fbp", "center": 15.5}
 QUICK = {"lam": 1, "max_iterations": 10, "supersample": 1}
@@ -82,10 +82,10 @@ def test_memory_does_not_grow_with_rows(tmp_path, scan_path, make_counts, write_
 
 def test_a_slab_is_sized_by_what_is_read_and_not_only_by_what_is_kept(tmp_path, monkeypatch, make_counts):
     np.save(tmp_path / "scan.npy", make_counts(16, bins=128))
-    source = ctl0.scans.open_scan(tmp_path / "scan.npy", arc_deg=180, center=63.5, binning=8, every=2)
+    source = file_to_file.open_scan(tmp_path / "scan.npy", arc_deg=180, center=63.5, binning=8, every=2)
     stored_row_bytes = 24 * 8 * 128 * 2
-    monkeypatch.setattr(slabs, "_BYTES_PER_THREAD", 2.5 * stored_row_bytes)
-    assert slabs.slab_rows(source, threads=3) == 3 * 2
+    monkeypatch.setattr(jobs, "_BYTES_PER_THREAD", 2.5 * stored_row_bytes)
+    assert jobs.slab_rows(source, threads=3) == 3 * 2
 
 
 def test_weights_come_from_the_few_rows_that_hold_the_object(tmp_path, make_counts, write_scan):

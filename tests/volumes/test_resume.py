@@ -14,16 +14,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ctl0
-from ctl0.reconstruction import entry
-from ctl0.volumes import slabs, steps
-from ctl0.volumes.state import State
+from ctl0.pipeline.files import jobs, steps
+from ctl0.pipeline.files.state import State
+from ctl0.pipeline.reading.scan_file import ScanFile
 
 resource = pytest.importorskip("resource")
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
 FBP = {"method": "fbp", "center": 15.5, "stripes": False}
 TV = {"method": "tv", "center": 15.5, "lam": 1, "max_iterations": 5, "supersample": 1, "stripes": False}
-TV["coupling"] = 0  # for slabs of four rows; test_tied_rows.py has the others
+TV["coupling"] = 0  # for slabs of four rows; test_coupled_slices.py has the others
 
 
 def names(folder):
@@ -44,14 +44,14 @@ def forked(function):
 
 def at_slab(monkeypatch, row, action):
     """Call `action` before the slab that starts at `row`, once."""
-    solve, pending = slabs.Job.solve, [action]
+    solve, pending = jobs.Job.solve, [action]
 
     def watched(job, reading, *rest):
         if reading.rows.start == row and pending:
             pending.pop()()
         return solve(job, reading, *rest)
 
-    monkeypatch.setattr(slabs.Job, "solve", watched)
+    monkeypatch.setattr(jobs.Job, "solve", watched)
 
 
 def press_ctrl_c():
@@ -136,17 +136,16 @@ def test_a_write_that_fails(tmp_path, monkeypatch, scan_path, name):
     assert content(tmp_path / name) == expected
 
 
-@pytest.mark.parametrize(("module", "name", "call"), [(steps, "choose_settings", 1), (entry, "reconstruct", 2)])
+@pytest.mark.parametrize(("module", "name", "call"), [(steps, "plan", 1), (jobs, "solve_slab", 2)])
 def test_what_ctrl_c_cut_short_is_not_stored(tmp_path, monkeypatch, scan_path, module, name, call):
     expected = content(ctl0.reconstruct_file(scan_path, tmp_path / "whole.h5", **TV).path)
     function, calls = getattr(module, name), itertools.count(1)
 
-    def swallowing(scan, **options):
+    def swallowing(*arguments, **options):
         if next(calls) == call:
             with pytest.raises(KeyboardInterrupt):
                 press_ctrl_c()
-            options["max_iterations"] = 1
-        return function(scan, **options)
+        return function(*arguments, **options)
 
     monkeypatch.setattr(module, name, swallowing)
     with pytest.raises(KeyboardInterrupt) as interrupt:
@@ -163,15 +162,15 @@ def test_an_interrupted_slice_leaves_nothing(tmp_path, monkeypatch, scan_path):
         if iteration == 3:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(entry, "reconstruct", functools.partial(entry.reconstruct, callback=interrupt))
+    monkeypatch.setattr(jobs, "solve_slab", functools.partial(jobs.solve_slab, callback=interrupt))
     with pytest.raises(KeyboardInterrupt):
         ctl0.reconstruct_file(scan_path, tmp_path / "a.h5", rows=5, **TV)
     assert not names(tmp_path)
 
 
 def test_going_on_repeats_no_work(unfinished, monkeypatch):
-    monkeypatch.setattr(steps, "choose_settings", lambda *_, **__: pytest.fail("searched again"))
-    monkeypatch.setattr(ctl0.scans.ScanFile, "read_raw", lambda *_, **__: pytest.fail("staged again"))
+    monkeypatch.setattr(steps, "plan", lambda *_, **__: pytest.fail("searched again"))
+    monkeypatch.setattr(ScanFile, "read_raw", lambda *_, **__: pytest.fail("staged again"))
     at_slab(monkeypatch, 0, lambda: pytest.fail("solved again"))
     assert ctl0.reconstruct_file(*unfinished, **FBP).resumed_rows == 4
 

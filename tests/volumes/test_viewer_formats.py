@@ -16,7 +16,7 @@ from ome_zarr_models.v05.image import Image
 from skimage.measure import block_reduce
 
 import ctl0
-from ctl0.volumes import formats
+from ctl0.writers import formats
 
 FBP = {"method": "fbp", "center": 15.5, "stripes": False, "outliers": False, "align": False, "tilt_deg": 0}
 
@@ -123,7 +123,7 @@ def test_a_plain_array_that_was_begun_under_that_ending_is_finished_as_one(in_mi
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("ctl0.volumes.steps.FileRun._tell", lambda run, slab: slab.rows.start and stop())
+        patch.setattr("ctl0.pipeline.files.steps.FileRun._tell", lambda run, slab: slab.rows.start and stop())
         in_millimetres("a.zarr")
     shutil.move(tmp_path / "a.zarr.unfinished", tmp_path / "a.ome.zarr.unfinished")
     finished = zarr.open_array(in_millimetres("a.ome.zarr"), mode="r")

@@ -10,13 +10,13 @@ from scipy import ndimage
 
 import ctl0
 from ctl0._kernels import threads
-from ctl0.inversion.scan_problem import scan_problem
-from ctl0.inversion.tethered import TetheredModel
-from ctl0.operators.sifting import Support
+from ctl0.operators.frame_support import Support
 from ctl0.priors.interface import Bounds
+from ctl0.priors.steering import SteeredVariation
 from ctl0.priors.variation import TotalVariation
-from ctl0.priors.volume_steering import SteeredVolumeVariation
-from ctl0.priors.volume_variation import VolumeVariation
+from ctl0.scans.scan import measurement_of
+from ctl0.solvers.prior_image import PriorImageModel
+from ctl0.solvers.scan_problem import pose
 
 FILTERS = np.array([[1, 2, 1], [2**0.5, 0, -(2**0.5)], [-1, 2, -1]]) / 4
 SHAPES = st.tuples(st.integers(1, 6), st.integers(1, 7), st.integers(1, 40))
@@ -54,17 +54,17 @@ def test_its_bands_are_the_products_of_the_filters():
 
 
 @given(shape=SHAPES, seed=st.integers(0, 99), thread_count=st.integers(2, 5))
-def test_sifting_is_thresholding_the_stored_bands(shape, seed, thread_count):
+def test_restricting_is_thresholding_the_stored_bands(shape, seed, thread_count):
     volume, other, frame = noise(shape, seed), noise(shape, seed + 1), ctl0.Framelet(shape, levels=1)
     thresholds = np.random.default_rng(seed).uniform(0.01, 0.2, 27)
     kept = np.abs(plain_bands(volume)) > thresholds[:, None, None, None]
-    support, sifted = Support.above(volume, thresholds)
+    support, restricted = Support.above(volume, thresholds)
     np.testing.assert_array_equal(support.counts(), kept.sum(axis=(1, 2, 3)))
-    np.testing.assert_allclose(sifted, frame.adjoint(kept * plain_bands(volume)), atol=1e-5)
-    np.testing.assert_allclose(support.sift(other), frame.adjoint(kept * plain_bands(other)), atol=1e-5)
+    np.testing.assert_allclose(restricted, frame.adjoint(kept * plain_bands(volume)), atol=1e-5)
+    np.testing.assert_allclose(support.restrict(other), frame.adjoint(kept * plain_bands(other)), atol=1e-5)
     with pytest.MonkeyPatch.context() as patch, threads.limit_threads(thread_count):
         patch.setattr(threads, "_MIN_SHARE_NS", 1)
-        np.testing.assert_array_equal(Support.above(volume, thresholds)[1], sifted)
+        np.testing.assert_array_equal(Support.above(volume, thresholds)[1], restricted)
 
 
 def details(volume, coupling):
@@ -83,9 +83,9 @@ def settled_prox(prior, target, strength):
     return image
 
 
-@pytest.mark.parametrize("coupling", [0.4, 2])
+@pytest.mark.parametrize("coupling", [0, 0.4, 2])
 def test_the_prox_agrees_with_a_dense_solver_inside_bounds_and_a_region(coupling):
-    shape, strength = (3, 4, 4), 0.2
+    shape, strength = (3, 4, 5), 0.2
     region, target = noise(shape, 1) > -1, noise(shape) + 0.5
     matrix = np.array([details(unit.reshape(shape), coupling).ravel() for unit in np.eye(target.size)]).T
     dual = np.zeros(len(matrix))
@@ -93,7 +93,7 @@ def test_the_prox_agrees_with_a_dense_solver_inside_bounds_and_a_region(coupling
         expected = np.clip(target.ravel() - matrix.T @ dual, 0, 0.9) * region.ravel()
         groups = (dual + matrix @ expected / 16).reshape(-1, 4)
         dual = (groups / np.maximum(1, np.linalg.norm(groups, axis=1, keepdims=True) / strength)).ravel()
-    prior = VolumeVariation(Bounds(region, FLOAT, 0.0, 0.9), coupling)
+    prior = TotalVariation(Bounds(region, FLOAT, 0.0, 0.9), coupling)
     image = settled_prox(prior, target, strength)
     np.testing.assert_allclose(image.ravel(), expected, atol=2e-3)
     assert prior.value() == pytest.approx(np.linalg.norm(details(image, coupling), axis=-1).sum(), rel=1e-5)
@@ -101,10 +101,10 @@ def test_the_prox_agrees_with_a_dense_solver_inside_bounds_and_a_region(coupling
 
 def test_without_coupling_it_is_the_prior_of_each_slice():
     target, bounds = noise((3, 19, 19)), Bounds(np.ones((3, 19, 19), bool), FLOAT)
-    tied, apart = target.copy(), target.copy()
-    VolumeVariation(bounds, 0.0).prox(tied, 0.3)
-    TotalVariation(bounds).prox(apart, 0.3)
-    np.testing.assert_allclose(tied, apart, atol=1e-5)
+    coupled, independent = target.copy(), target.copy()
+    TotalVariation(bounds, 1e-9).prox(coupled, 0.3)
+    TotalVariation(bounds).prox(independent, 0.3)
+    np.testing.assert_allclose(coupled, independent, atol=1e-5)
 
 
 def test_steering_is_the_power_of_the_structure_tensor():
@@ -128,19 +128,21 @@ def test_steering_is_the_power_of_the_structure_tensor():
     along_axes = weights * np.einsum("...ij,...i->...j", axes, plain[..., :3])
     expected = np.sqrt((along_axes**2).sum(axis=-1) + (weights[..., -1] * plain[..., 3]) ** 2).sum()
 
-    prior = SteeredVolumeVariation(Bounds(np.ones(shape, bool), FLOAT), coupling, edge, window)
+    prior = SteeredVariation(Bounds(np.ones(shape, bool), FLOAT), edge, window, coupling)
     prior.adapt(volume, 0)
     prior.prox(probe, 0)
     assert expected < 0.95 * np.linalg.norm(plain, axis=-1).sum()
     assert prior.value() == pytest.approx(expected, rel=1e-4)
 
 
-def tethered_model(angles_deg, l0=1.0):
+def prior_image_model(angles_deg, l0=1.0):
     geometry = ctl0.ParallelBeam(angles_deg=angles_deg, bins=14, image_size=12)
     stack = ctl0.phantom_sinogram("pebble", geometry, rows=3)
     settings = {"scale": 1.0, "noise": 0.4, "dtype": "float32", "support": False, "nonnegative": False}
     start = ctl0.phantom("pebble", 12, slices=3).astype(FLOAT) + 0.1 * noise((3, 12, 12))
-    return TetheredModel(scan_problem(stack, geometry, None, settings), start, l0, coupling=1.0, blur=0.0)
+    return PriorImageModel(
+        pose(measurement_of(ctl0.Scan(stack, geometry)), settings), start, l0, coupling=1.0, blur=0.0
+    )
 
 
 def as_matrix(operator):
@@ -148,15 +150,15 @@ def as_matrix(operator):
 
 
 @pytest.mark.parametrize("angles_deg", [range(0, 180, 9), [0, 60, 120], [0, 1, 2, 3, 4, 90], range(0, 360, 20)])
-def test_the_tethered_models_step_of_one_is_safe(angles_deg):
-    operator = tethered_model(angles_deg, l0=100).operator
+def test_the_prior_image_models_step_of_one_is_safe(angles_deg):
+    operator = prior_image_model(angles_deg, l0=100).operator
     matrix, residual = as_matrix(operator), noise(operator.output_shape)
     np.testing.assert_allclose(operator.rmatvec(residual), matrix.T @ residual, atol=1e-5)
     assert 0.6 < np.linalg.norm(matrix, 2) ** 2 <= 1
 
 
 def test_vmepiht_without_bands_takes_the_papers_steps_and_beats_piht():
-    model = tethered_model(range(0, 180, 9))
+    model = prior_image_model(range(0, 180, 9))
     matrix, frame, thresholds = as_matrix(model.operator), model.frame, model.thresholds[:, None, None, None]
 
     def objective(x):

@@ -1,0 +1,1 @@
+"""From a scan to an image: check the settings, plan a recipe, and run it."""

@@ -1,0 +1,162 @@
+"""The one path from a scan file to an output file, for one slice or thousands."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ... import _checks
+from ...geometry import region_of_interest
+from ...geometry.beam import Geometry
+from ...geometry.footprint import Footprint
+from ...scans.options import Options
+from ...writers.output import AnyPath, Output, as_text
+from ..checking import check_settings, with_method
+from ..methods import SETTINGS
+from ..reading.loading import open_scan
+from ..reading.scan_file import ScanFile
+from ..slabs import require_cone_memory
+from . import cluster
+from .jobs import never_partial
+from .state import State, comparable, fingerprint
+from .steps import FileRun
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@dataclass(frozen=True)
+class WrittenFile:
+    """What `reconstruct_file` wrote.
+
+    Attributes
+    ----------
+    path : pathlib.Path
+    shape : tuple of int
+        ``(y, x)`` or ``(row, y, x)``.
+    geometry : ParallelBeam, FanBeam or ConeBeam
+        With the centre that was used, and the pixel size.
+    settings : dict
+        Passed back to `reconstruct_file` or `reconstruct`, these skip the search for weights.
+    notes : tuple of str
+        What was done to the data.
+    resumed_rows : int
+        The rows that an earlier run had finished.
+    seconds : float
+        Wall time of this call.
+    misfit : float or None
+        As in `Reconstruction`, for the rows of this call.
+    """
+
+    path: Path
+    shape: tuple[int, ...]
+    geometry: Geometry
+    settings: dict[str, Any]
+    notes: tuple[str, ...]
+    resumed_rows: int
+    seconds: float
+    misfit: float | None = None
+
+
+def reconstruct_file(
+    input: AnyPath,
+    output: AnyPath,
+    *,
+    overwrite: bool = False,
+    scheduler: "str | Client | None" = None,
+    progress: bool = False,
+    **options: Any,
+) -> WrittenFile:
+    """Reconstruct a scan file into an output file, in memory that does not grow with the number of rows.
+
+    This is ``ctl0 reconstruct``. Centre and weights are chosen once for all rows. The output is made in
+    the folder ``OUTPUT.unfinished`` and gets its name only when it is whole. After a kill, Ctrl-C or a
+    full disk, the same call goes on where it stopped and gives the same volume.
+
+    Parameters
+    ----------
+    input : str or path
+        A file or a folder that `load` reads.
+    output : str or path
+        Its ending picks the format, as in `save`. For ``.png`` only the middle row is reconstructed.
+    overwrite : bool
+        Replace an existing output, and discard an unfinished run of other settings or another input.
+    scheduler : str or distributed.Client, optional
+        The Dask cluster that does the work, instead of this machine's threads. Its workers must see the
+        input and the output's folder at the same paths.
+    progress : bool
+        Show a bar with the time left on standard error.
+    **options
+        The options of `load`, such as `center`, `every` and `rows`, and the settings of `reconstruct`,
+        such as `method`, `lam` and `tol`.
+
+    Returns
+    -------
+    WrittenFile
+    """
+    began = time.perf_counter()
+    input, progress = as_text("the input", input), _checks.flag("progress", progress)
+    reading, solving = _split(options)
+    target = Output(output, overwrite)
+    target.refuse_inputs([input])
+    with ExitStack() as stack:
+        stack.enter_context(target.claimed())
+        earlier = State.load(target)
+        if not (earlier and earlier.is_published(target)):
+            target.refuse_existing()
+        client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
+        given = {name: comparable(value) for name, value in (reading | solving).items() if value is not None}
+        with never_partial():
+            opener = partial(open_scan, input, for_slices=partial(_require_memory, solving, client), **reading)
+            source, state = _open(opener, given, earlier, target)
+        run = FileRun(source, solving, target, state, client, progress)
+        try:
+            run.finish({name: options[name] for name in options.keys() & SETTINGS.keys() - reading.keys()})
+        except BaseException as error:
+            run.leave(error)
+            raise
+    notes = (*source.notes, *state.notes.values())
+    seconds = time.perf_counter() - began
+    return WrittenFile(
+        target.path, run.shape, run.geometry, run.settings, notes, run.resumed_rows, seconds, run.misfit
+    )
+
+
+def _require_memory(solving: dict[str, Any], client: "Client | None", cone: Footprint) -> None:
+    if client is None:  # a cluster's workers may have more
+        require_cone_memory(cone, with_method(solving))
+
+
+def _open(
+    opener: Callable[..., ScanFile], given: dict[str, Any], earlier: State | None, target: Output
+) -> tuple[ScanFile, State]:
+    """Return the scan and the run's state. An earlier run of the same job decides how the scan is corrected."""
+    resumed = earlier if earlier is not None and earlier.options == earlier.as_stored(given) else None
+    # Release 0.1.0 stored no findings, and made none of the corrections that came after it.
+    source = opener() if resumed is None else opener(resumed.findings, all_corrections=resumed.software != "0.1.0")
+    target.refuse_inputs(source.files)
+    if "roi" in given:
+        region_of_interest.require_inside(given["roi"], source.footprint.grid, source.is_stack)
+    rows = len(target.kept_rows(region_of_interest.ranges(given.get("roi"), source.footprint.grid)[0]))
+    state = State(fingerprint(source.files, target), given, rows, findings=source.findings.as_json())
+    state = state.resumed_from(earlier, target)
+    if resumed is not None and state is not resumed:  # the input has changed, so those findings are not of it
+        return _open(opener, given, None, target)
+    return source, state
+
+
+def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the reader's options and the solver's, both checked. `outliers` is one of both."""
+    allowed = set(SETTINGS)
+    solving = {name: value for name, value in options.items() if name in allowed}
+    of_reader = {field.name for field in dataclasses.fields(Options)}
+    reading = {name: value for name, value in options.items() if name in of_reader}
+    allowed |= of_reader
+    if unknown := sorted(set(options) - allowed):
+        raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(sorted(allowed))}")
+    Options.of(reading)
+    return reading, check_settings(**solving)

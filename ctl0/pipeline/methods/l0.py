@@ -1,0 +1,131 @@
+"""VMEPIHT and its rivals on the balanced model, from steering's volume, total variation's image or FBP's."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+from ..settings import COEFFICIENT_ARRAYS, COUPLING, FRAMELET_DETAILS, REGULARISED, Setting, Settings, Slider
+from . import steered, tv
+from .record import Method, convex_images
+
+if TYPE_CHECKING:
+    from ...geometry.rays import Rays
+    from ...selection.search import Search
+    from ..recipe import Stage
+
+_LABELS = ("VMEPIHT", "PIHT", "IFB", "mAPG", "nmAPG", "niAPG", "nPIHT", "VMFB")
+# The model with a prior image has no other start or frame.
+WITH_PRIOR_IMAGE = {"model": "tethered", "start": "convex", "frame": "linear", "levels": 1}
+_START_TOL, _START_ITERATIONS = 1e-3, 200
+
+
+def _frame_name(name: str, value: object) -> str:
+    if not isinstance(value, str) or value not in FRAMELET_DETAILS:
+        import pywt
+
+        if value not in [wavelet for family in ("db", "sym", "coif") for wavelet in pywt.wavelist(family)]:
+            raise ValueError(
+                f"{name} must be 'haar', 'linear', 'cubic' or a wavelet 'dbN', 'symN' or 'coifN'; got {value!r}"
+            )
+    return str(value)
+
+
+_SETTINGS = (
+    Setting(
+        "l0", float, "A factor on the l0 term's weight.", {"at_least": 0}, slider=Slider(0.001, 100, start=1.0)
+    ),
+    Setting(
+        "model",
+        str,
+        "What an l0 solver minimises. grouped: l0 and l1 on each pixel's details together. paper: the paper's "
+        "model exactly, where lam is a factor on its λ. tethered: that model in three dimensions, with "
+        "steering's volume as a prior image; it alone couples slices. It picks vmepiht unless a method is named.",
+        choices=("grouped", "paper", "tethered"),
+    ),
+    Setting(
+        "start",
+        str,
+        "Where an l0 solver starts: at TV's image or at FBP's. In the paper's model, convex also halves κ and "
+        "changes the thresholds.",
+        choices=("convex", "fbp"),
+    ),
+    Setting(
+        "frame",
+        str,
+        "W for an l0 solver: haar, linear, cubic, or an orthogonal wavelet of PyWavelets.",
+        convert=_frame_name,
+    ),
+    Setting("levels", int, "The number of levels of that frame.", {"at_most": 12}),
+)
+
+
+def _defaults(given: Settings) -> Settings:
+    both = {"model": "grouped", "l0": 1.0, "max_iterations": 2000}
+    if given.get("model") == "tethered":
+        return both | WITH_PRIOR_IMAGE | {"tol": 5e-3}
+    if given.get("model") != "paper":
+        return both | {"start": "convex", "frame": "haar", "levels": 1, "tol": 3e-4}
+    plain = {"ray_model": "siddon", "supersample": 1, "nonnegative": False, "support": False}
+    return both | plain | {"lam": 1.0, "start": "fbp", "frame": "linear", "levels": 4, "tol": 1e-5}
+
+
+def _images(settings: Settings) -> int:
+    settings = _defaults(settings) | settings
+    if settings["model"] == "tethered" or settings.get("coupling"):
+        # The start's arrays go before the l0 stage's come, and those are not supersampled.
+        # VMEPIHT holds volumes in place of the 27 bands.
+        volumes = 24 + (0 if settings["method"] == "vmepiht" else 27 * COEFFICIENT_ARRAYS)
+        return max(convex_images(settings), int(volumes / settings.get("supersample", 1) ** 2))
+    bands = 1 + FRAMELET_DETAILS.get(settings["frame"], 1) * settings["levels"]
+    return convex_images(settings) + COEFFICIENT_ARRAYS * bands
+
+
+def _unused(settings: Settings) -> tuple[str, ...]:
+    return () if settings.get("model") == "tethered" else tuple(setting.name for setting in steered.STEERING)
+
+
+def require_fit(settings: Settings) -> None:
+    model = settings.get("model", "grouped")
+    if model != "tethered" and settings.get("coupling"):
+        raise ValueError(
+            f"coupling is {settings['coupling']:g}, but only model='tethered' couples slices, and these settings "
+            f"ask for {model!r}; pass coupling=0, or leave out model, start, frame and levels"
+        )
+    for name, value in WITH_PRIOR_IMAGE.items():
+        if model == "tethered" and settings.get(name, value) != value:
+            raise ValueError(f"{name} must be {value!r} in model='tethered', got {settings[name]!r}")
+
+
+def _search(search: Search, settings: Settings) -> Settings:
+    return (steered if settings["model"] == "tethered" else tv).search(search, settings)
+
+
+def _stages(settings: Settings, rays: Rays) -> tuple[Stage, ...]:
+    from .. import stages
+    from ..recipe import Stage
+
+    require_fit(settings)
+    if settings["model"] == "tethered":
+        first, second = steered.steering_stages(settings, rays)
+        budget = steered.CONE_ITERATIONS if rays.crosses_slices else _START_ITERATIONS
+        second = dataclasses.replace(second, tol=_START_TOL, max_iterations=budget)
+        return first, second, Stage(stages.l0_near_prior_image)
+    start = [Stage(stages.total_variation, _START_TOL, _START_ITERATIONS)] if settings["start"] == "convex" else []
+    return *start, Stage(stages.l0_on_a_frame)
+
+
+METHODS = [
+    Method(
+        name=label.lower(),
+        label=label,
+        settings=(*REGULARISED, *_SETTINGS, *steered.STEERING, COUPLING),
+        defaults=_defaults,
+        search=_search,
+        unused=_unused,
+        stages=_stages,
+        images=_images,
+        picked_by="model" if label == "VMEPIHT" else None,
+    )
+    for label in _LABELS
+]

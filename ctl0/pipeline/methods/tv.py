@@ -1,0 +1,38 @@
+"""Total variation: min ½‖Au − b‖²_w + weight · TV(u) over the allowed images."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from ..settings import COUPLING, REGULARISED, Settings
+from .record import Method
+
+if TYPE_CHECKING:
+    from ...geometry.rays import Rays
+    from ...selection.search import Search
+    from ..recipe import Stage
+
+
+def search(search: Search, settings: Settings) -> Settings:
+    from ...selection.slice_search import search_tv
+
+    return search_tv(search, settings)
+
+
+def _stages(settings: Settings, rays: Rays) -> tuple[Stage, ...]:
+    from .. import stages
+    from ..recipe import Stage
+
+    return (Stage(stages.total_variation),)
+
+
+METHODS = [
+    Method(
+        name="tv",
+        label="TV",
+        settings=(*REGULARISED, COUPLING),
+        defaults=lambda given: {"tol": 1e-3, "max_iterations": 500},
+        search=search,
+        stages=_stages,
+    )
+]

@@ -1,0 +1,164 @@
+"""The planner: from the data and the user's settings to a recipe. Nothing that it calls ever calls it back."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from .. import _checks
+from ..geometry.footprint import Cut, Footprint
+from ..scans.measurement import Measurement
+from ..selection.search import Search
+from ..selection.volume_search import search_coupling, search_l0
+from ..solvers import masks
+from ..solvers.convex import steered_solver, tv_solver
+from ..solvers.levels import levels
+from ..solvers.scan_problem import pose
+from .checking import is_complete, open_names, with_defaults, with_method
+from .memory import memory_needed
+from .methods import DEFAULT_L0_METHOD, DEFAULT_METHOD, METHODS
+from .methods.l0 import WITH_PRIOR_IMAGE, require_fit
+from .methods.steered import CONE_ITERATIONS
+from .recipe import Recipe, for_slices
+from .settings import Settings
+from .slabs import cut_for
+
+_SAMPLED_ROWS = 3
+_NEIGHBOURING_SLICES = 6
+# The search holds two couplings at once, and the thinnest slab of the run is a little larger than that.
+_SEARCH_ROOM = 14  # rows
+_FINE_CONE = 128
+# The l0 stage smooths too. So its start takes this share of steering's blur, and from a finer grid none.
+_START_BLUR = 0.7
+
+Tick = Callable[[], object]
+
+
+class Source(Protocol):
+    """Data of which any rows can be read: a `Measurement` in memory, or a file."""
+
+    @property
+    def footprint(self) -> Footprint: ...
+
+    @property
+    def object_rows(self) -> Sequence[int]:
+        """Rows that show the object, the most telling first."""
+
+    def read(self, cut: Cut) -> Measurement: ...
+
+
+def plan(source: Source, given: Settings, progress: bool = False) -> Recipe:
+    """Complete checked settings from defaults and from a few rows of the data. Complete ones need no data."""
+    from .._progress import tqdm
+
+    footprint, named = source.footprint, with_method(given)
+    named |= _required_by(footprint, named)
+    if is_complete(named) or not open_names(with_defaults(named)):
+        return recipe_of(with_defaults(named), footprint)
+    with tqdm(desc="choosing weights", leave=False, disable=not progress) as bar:
+        if _may_couple(footprint, named):
+            may_end_in_l0 = not given.keys() & {"method", "l0"}
+            settings = _for_volume(source, named, may_end_in_l0, bar.update)
+        else:
+            settings = _for_slices(source, named, bar.update)
+    return recipe_of(settings, footprint)
+
+
+def recipe_of(settings: Settings, footprint: Footprint) -> Recipe:
+    """Freeze complete settings, without those that can have no effect."""
+    method = METHODS[settings["method"]]
+    unused = method.unused(settings) + ("coupling",) * (not footprint.is_volume)
+    names = [each.name for each in method.settings if each.name in settings and each.name not in unused]
+    settings = {name: settings[name] for name in ("method", *names)}
+    return Recipe(settings, method.stages(settings, footprint.rays))
+
+
+def _required_by(footprint: Footprint, given: Settings) -> Settings:
+    """Refuse settings that do not fit the rays and the grid, and return those that they leave no choice of."""
+    rays, grid = footprint
+    if "mask" in given:
+        masks.require_shape(given["mask"], grid.shape)
+    required: Settings = {}
+    if len(rays.ray_models) == 1:
+        model = given.get("ray_model", *rays.ray_models)
+        required["ray_model"] = _checks.choice("ray_model, for this beam,", model, rays.ray_models)
+    if rays.crosses_slices and grid.side > _FINE_CONE and "supersample" not in given:
+        required["supersample"] = 1
+    return required
+
+
+def _may_couple(footprint: Footprint, given: Settings) -> bool:
+    method = METHODS[given["method"]]
+    if not (footprint.is_volume and method.uses("coupling") and given.get("coupling") != 0):
+        return False
+    if method.uses("model") and any(given.get(name, value) != value for name, value in WITH_PRIOR_IMAGE.items()):
+        require_fit(given)
+        return False
+    return True
+
+
+def _for_slices(source: Source, given: Settings, tick: Tick) -> Settings:
+    """The settings for independent slices, judged on a few that hold the object."""
+    settings: Settings = with_defaults(given) | {"coupling": 0.0}
+    rows = np.sort(source.object_rows)
+    rows = np.unique(rows[((np.arange(_SAMPLED_ROWS) + 0.5) * len(rows) / _SAMPLED_ROWS).astype(int)])
+    slices = [source.footprint.slices_at_axis(range(row, row + 1))[:1] for row in rows]
+    planes = [plane_of(source, row) for row in rows.tolist()]
+    planes = [plane.select_views(plane.view_order()) for plane in planes]
+    if missing := open_names(settings) & {"scale", "noise"}:
+        settings |= {
+            name: level for name, level in levels(planes, settings.get("scale")).items() if name in missing
+        }
+    if not open_names(settings):
+        return settings
+    problems = [pose(plane, for_slices(settings, own)) for plane, own in zip(planes, slices, strict=True)]
+    return METHODS[settings["method"]].search(Search(problems, tick), settings) | settings
+
+
+def plane_of(source: Source, row: int) -> Measurement:
+    """The rays at the height of a row as the scan of one slice."""
+    footprint = source.footprint
+    slices = footprint.slices_at_axis(range(row, row + 1))
+    rows = footprint.rows_seeing(slices)
+    return source.read(Cut(rows, slices)).in_plane(min(max(row, rows[0]), rows[-1]) - rows.start)
+
+
+def _for_volume(source: Source, given: Settings, may_end_in_l0: bool, tick: Tick) -> Settings:
+    """Search the convex stage on single slices, then its coupling on neighbouring ones, and then the l0 stage."""
+    ends_in_l0 = METHODS[given["method"]].uses("l0")
+    convex = METHODS[DEFAULT_METHOD if ends_in_l0 else given["method"]]
+    solver = steered_solver if convex.uses("edge") else tv_solver
+    of_convex = {name: value for name, value in given.items() if convex.uses(name)} | {"method": convex.name}
+
+    settings, path = _for_slices(source, of_convex, tick), None
+    if search := _on_neighbours(source, settings, "coupling" in given, tick):
+        settings, path = search_coupling(search, solver, settings, of_convex)
+        if source.footprint.rays.crosses_slices and convex.uses("edge"):
+            settings |= {"max_iterations": CONE_ITERATIONS}
+    if not (ends_in_l0 or (may_end_in_l0 and path)):
+        return settings | of_convex
+
+    blur = given.get("blur", round(_START_BLUR * settings["blur"], 2) if settings["supersample"] == 1 else 0.0)
+    l0, is_better = 1.0, True
+    if search and "l0" not in given:
+        l0, is_better = search_l0(path or search.path(solver, settings), settings["lam"], blur)
+    if not (ends_in_l0 or is_better):
+        return settings | of_convex
+    method = METHODS[given["method"] if ends_in_l0 else DEFAULT_L0_METHOD]
+    of_l0 = method.defaults(WITH_PRIOR_IMAGE) | {"l0": l0, "blur": blur}
+    return settings | of_l0 | given | {"method": method.name}
+
+
+def _on_neighbours(source: Source, settings: Settings, must_couple: bool, tick: Tick) -> Search | None:
+    """A search on the slices about the most telling row, if views and memory allow."""
+    footprint, row = source.footprint, source.object_rows[0]
+    if not (must_couple or footprint.rays.crosses_slices):  # a cone needs as much without coupling
+        needed = memory_needed(footprint.cut(Cut(*2 * [range(_SEARCH_ROOM)])), settings | {"coupling": 1.0})
+        if needed > _checks.free_memory():
+            _checks.warn("too little memory is free to couple the slices; coupling=0 asks for independent ones")
+            return None
+    middle, total = footprint.slices_at_axis(range(row, row + 1))[0], footprint.grid.slices
+    first = max(0, min(middle - _NEIGHBOURING_SLICES // 2, total - _NEIGHBOURING_SLICES))
+    cut = cut_for(footprint, range(first, min(first + _NEIGHBOURING_SLICES, total)), {})
+    search = Search([pose(source.read(cut), for_slices(settings, cut.slices))], tick)
+    return search if search.is_possible else None

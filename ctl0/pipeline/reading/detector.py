@@ -1,0 +1,139 @@
+"""All the rows of a file as line integrals, before they are aligned."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._checks import Array
+from ...calibration.corrections.counts import Normalisation, minus_log
+from ...calibration.corrections.warp import Warp
+from .recording import Recording
+
+_STRIPS = 8  # a row is summed in this many parts, so that it can be summed along a slant later
+_ROWS_AT_ONCE = 64  # bounds the memory for reading whole projections
+_LEAST_READ = 2**24  # bytes; smaller pieces would only cost time
+_FEW_PHOTONS = 15  # where fewer are expected, a count of none is bad luck and no fault
+
+
+class Row(NamedTuple):
+    sinogram: Array
+    weights: Array
+    starved: Array  # the rays that counted no photon, where few were due
+    zingers: int  # in its flats and darks
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """Rows are counted after binning, which begins at the file's row `origin`."""
+
+    recording: Recording
+    normalisation: Normalisation
+    angles_rad: Array
+    origin: int
+
+    @property
+    def rows(self) -> int:
+        return (self.recording.projections.shape[1] - self.origin) // self.recording.row_binning
+
+    @property
+    def bins(self) -> int:
+        return self.recording.projections.shape[2] // self.recording.binning
+
+    def read_raw(self, rows: range, frames: Array | None = None) -> Array:
+        pooled = self.recording.row_binning
+        frames = np.arange(self.recording.frames) if frames is None else frames
+        return self.recording.read(frames, self.origin + np.arange(rows.start * pooled, rows.stop * pooled))
+
+    def row(self, raw: Array, index: int) -> Row:
+        values, beam, zingers = self.recording.row(raw, index)
+        sinogram, weights = self.normalisation.apply(values, beam, self.angles_rad)
+        starved = (values == 0) & (self.normalisation.kind == "counts")
+        if starved.any():
+            starved &= beam * np.exp(-sinogram - self.normalisation.air) < _FEW_PHOTONS
+        return Row(sinogram, weights, starved, zingers)
+
+    def each_row(self, rows: range, room: int, copy: Callable[[range], Array] | None = None) -> Iterator[Row]:
+        """Yield the rows, from the file or from a `copy` of it that stands in for `read_raw`.
+
+        Before binning they can be far larger than after, so about `room` bytes of them are read at a time.
+        """
+        recording = self.recording
+        pooled, stored_bins = recording.row_binning, recording.projections.shape[2]
+        step = max(room, _LEAST_READ) // (recording.frames * pooled * stored_bins * recording.dtype.itemsize)
+        step = max(step, 1 if copy else -(-recording.projections.chunks[1] // pooled))  # whole chunks are decoded
+        for first in range(0, len(rows), step):
+            piece = rows[first : first + step]
+            raw = (copy or self.read_raw)(piece)
+            yield from (self.row(raw, index) for index in range(len(piece)))
+            del raw
+
+    def aligned_row(self, row: int, warp: Warp) -> tuple[Array, Array]:
+        """Read one aligned row, with its weights."""
+        held = warp.rows_needed(range(row, row + 1), self.bins, self.rows)
+        stack, weights = np.empty((2, len(self.angles_rad), len(held), self.bins), np.float32)
+        for index, each in enumerate(self.each_row(held, stack.nbytes)):
+            stack[:, index], weights[:, index] = each.sinogram, each.weights
+        return warp.aligned_row(row, stack, weights, held, self.rows)
+
+    def pooled(self, views: Array, factor: int) -> Array:
+        """Return the line integrals (view, row, bin) of some views, with `factor` × `factor` pixels pooled."""
+        recording, count = self.recording, max(1, self.rows // factor)
+        rows = range(min(self.rows, count * factor))
+        height, width = len(rows) // count * recording.row_binning, factor * recording.binning
+        frames = np.append(views, np.arange(recording.projections.shape[0], recording.frames))
+        raw = np.empty((len(frames), count, self.bins // factor), np.float32)
+        for index, frame in enumerate(frames):
+            blocks = self.read_raw(rows, np.array([frame]))[0, :, : raw.shape[2] * width].reshape(
+                count, height, -1, width
+            )
+            usable = np.isfinite(blocks)
+            with np.errstate(invalid="ignore"):
+                raw[index] = np.where(usable, blocks, 0).sum(axis=(1, 3), dtype=np.float64) / usable.sum(
+                    axis=(1, 3)
+                )
+        mix, drift = (
+            None if part is None else part[views] for part in (recording.flat_mix, self.normalisation.drift)
+        )
+        small = Detector(
+            replace(
+                recording, projections=recording.projections.pick(views), row_binning=1, binning=1, flat_mix=mix
+            ),
+            replace(self.normalisation, drift=drift),
+            self.angles_rad[views],
+            0,
+        )
+        return np.stack([small.row(raw, index).sinogram for index in range(count)], axis=1).astype(np.float32)
+
+    def strips(self, views: Array) -> Array:
+        """Return rough line integrals (view, row, strip), each the sum over a strip of bins."""
+        pooled, (_, _, bins) = self.recording.row_binning, self.recording.projections.shape
+        view_step, row_chunk, _ = self.recording.projections.chunks
+        # Tiles are made of the file's own chunks, so that each chunk is decoded about once.
+        row_step = -(-max(row_chunk, _ROWS_AT_ONCE) // pooled)
+        edges = np.arange(_STRIPS) * bins // _STRIPS
+        sums = np.empty((len(views), self.rows, _STRIPS), np.float32)
+        for top in range(0, self.rows, row_step):
+            rows = range(top, min(top + row_step, self.rows))
+            dark, beam = self.recording.rough_references(self.origin + np.arange(top * pooled, rows.stop * pooled))
+            for first in range(0, len(views), view_step):
+                for index, frame in enumerate(self.read_raw(rows, views[first : first + view_step]), first):
+                    with np.errstate(all="ignore"):
+                        values = (frame - dark) / beam
+                    values = values if self.normalisation.kind == "line-integrals" else minus_log(values)
+                    usable = np.isfinite(values)
+                    total, count = (
+                        np.add.reduceat(part, edges, axis=1).reshape(len(rows), pooled, -1).sum(axis=1)
+                        for part in (np.where(usable, values, 0), usable.astype(int))
+                    )
+                    sums[index, top : rows.stop] = total / np.maximum(count, 1)
+        return sums
+
+    def profiles(self, strips: Array, warp: Warp) -> Array:
+        """Return the total of each layer in each view, as (view, row)."""
+        from scipy.ndimage import shift
+
+        middles = (np.arange(_STRIPS) + 0.5) * self.bins / _STRIPS - warp.center
+        parts = zip(np.moveaxis(strips, 2, 0), middles, strict=True)
+        return np.sum([shift(part, (0, warp.slope * at), order=1, mode="nearest") for part, at in parts], axis=0)

@@ -1,0 +1,97 @@
+"""Mistakes in how a file is read, which show as views that do not fit together: its axes, and its files' order."""
+
+import dataclasses
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ... import _checks
+from ...calibration.corrections.counts import find_normalisation
+from ...calibration.diagnosis import causes, sideways
+from ...calibration.diagnosis.pilot import Pilot, Sinogram, can_compare_views
+from ...readers.source import Source
+from ...scans.options import Options, option
+from .file_geometry import file_rays
+from .headers import inspect_file, recording_of
+from .sample import take_sample
+
+_OTHER_AXES = {
+    "view,bin,row": "the rotation axis seems to be horizontal in these frames",
+    "row,view,bin": "the file seems to store its rows first, as sinograms",
+    "bin,row,view": "the file seems to store its views last",
+}
+_VIEWS = 64  # other axes are tried on about this many, which bounds the reading
+_FAR_OFF = 0.02  # of the signal; wrong axes leave a larger residual, and trying others is not cheap
+_FAR_BETTER = 0.6  # they are believed if they leave at most this share of the misfit
+_BETTER = 0.75  # or this share, if they fit within the noise; a round object hides much of the mistake
+_PLAIN_OBJECT = 10  # and show an object this many times the noise, since mere air fits any angles
+
+
+def misreading(path: Path, options: Options, source: Source, pilot: Pilot) -> str | None:
+    """Name the mistake that explains a pilot's poor fit, with its cure."""
+    is_far_off = pilot.error > _FAR_OFF * pilot.data.values.std()
+    if is_far_off and options.axes is None and source.projections.shape[1] > 1:
+        for axes, cause in _OTHER_AXES.items():
+            other = _pilot_with(path, dataclasses.replace(options, axes=axes, rows=None))
+            if other is not None and other.misfit < (_BETTER if other.misfit < 1 else _FAR_BETTER) * pilot.misfit:
+                return f"{cause}: its views fit together far better with axes={axes!r} / --axes {axes}"
+    if message := _order_of_names(source, pilot):
+        return message
+    return causes.SHUFFLED if causes.looks_shuffled(pilot) else None
+
+
+def _pilot_with(path: Path, options: Options) -> Pilot | None:
+    """Fit one row of the file, read with other options. None if it cannot be read so, or shows no whole object."""
+    with _checks.collected_warnings():
+        try:
+            source, angles = inspect_file(path, options)
+            if angles is None:
+                return None
+            stride = math.ceil(len(angles.values) / _VIEWS)
+            rays = file_rays(source, options, angles.radians[::stride])[0]
+            if not can_compare_views(rays):
+                return None
+            sample = take_sample(path, recording_of(source, options, stride), source.kind, rays.angles_rad)
+        except ValueError:
+            return None
+        rest = rays.angles_rad, sample.kind, bool(sample.recording.flats), options.air
+        normalisation = find_normalisation(sample.rows, sample.typical_beam, *rest)[0]
+        row = normalisation.apply(sample.rows[len(sample.rows) // 2], np.ones(1), rays.angles_rad)
+    data = Sinogram(*row, rays)
+    pilot = causes.fit_about_own_center(data.binned(data.affordable_binning))
+    if pilot.is_cut_off or pilot.data.values.max() < _PLAIN_OBJECT * pilot.noise:
+        return None
+    return sideways.align(pilot).pilot if sideways.suggests_motion(pilot) else pilot
+
+
+def _order_of_names(source: Source, pilot: Pilot) -> str | None:
+    """A list of angles may have been made for the files in another order than ours."""
+    files, rays = source.projections.store.files, pilot.data.rays
+    if len(files) != rays.views:
+        return None
+    names, angles = [file.stem for file in files], rays.angles_rad
+    others = {"the list follows the alphabet, in which 10 comes before 2": angles[np.argsort(np.argsort(names))]}
+    if (numbers := _signed_numbers(names)) is not None:
+        others["the list follows the names' signed numbers"] = angles[np.argsort(np.argsort(numbers))]
+        if (np.diff(numbers) != 1).any():  # they do not merely count
+            others["the numbers in the names are the angles"] = np.deg2rad(numbers)
+    guesses = [
+        causes.Guess(
+            other,
+            f"the order of the files ({names[0]}, {names[1]}, … {names[-1]}) does not fit the list of angles: "
+            f"{why}. List the angles in the files' order, and give them with {option('angles_file')}",
+        )
+        for why, other in others.items()
+        if not np.allclose(other, angles)
+    ]
+    guess = causes.best_guess(pilot.data.with_rays(rays.replace(shifts=None)), guesses)
+    return guess and guess.message
+
+
+def _signed_numbers(names: list[str]) -> _checks.Array | None:
+    """The last number in each name, if they all differ."""
+    found = [re.findall(r"-?\d+(?:\.\d+)?", name) for name in names]
+    numbers = np.array([float(each[-1]) for each in found if each])
+    return numbers if len(set(numbers)) == len(names) else None

@@ -1,0 +1,229 @@
+"""Look at a few rows of a file, and fix every correction for all of them."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ... import _checks
+from ..._checks import Array
+from ...calibration.axis.center import best_rows, center_despite_stripes
+from ...calibration.corrections.counts import Normalisation, filled, find_normalisation, find_offset, minus_log
+from ...calibration.corrections.warp import Warp
+from ...calibration.diagnosis.outliers import lone_spikes
+from ...calibration.diagnosis.pilot import Sinogram
+from ...geometry.beam import packed
+from ...geometry.footprint import Cut, Footprint, footprint_of, spanned, widened
+from ...geometry.rays import Rays
+from ...readers.source import Angles, Source
+from ...scans.options import Options, option
+from ...scans.symptoms import evening_power
+from .angles import no_angles
+from .cone_calibration import calibrate_cone
+from .detector import Detector
+from .file_calibration import FileCalibration, place_center
+from .file_geometry import beam_name, file_grid, file_rays, question_fan, whole_cone
+from .findings import Findings
+from .headers import recording_of
+from .misreading import misreading
+from .sample import Sample, take_sample
+from .scan_file import ScanFile
+
+_NEIGHBOURS = 5  # slices to each side of the chosen ones, which are solved with them
+_FAIR_CONTRAST = 0.3  # of the highest
+_ENOUGH_VIEWS = 512  # for the calibration and the stripes, when `every` drops views
+
+
+def contents(source: Source, sample: Sample) -> list[str]:
+    """Notes of what the file holds."""
+    frames, recording, stored = source.projections, sample.recording, source.projections.store.dtype.name
+    views, rows, bins = frames.shape
+    guessed = source.kind is None and not recording.flats
+    notes = [
+        f"{source.format_name}, {frames.name}: {views} views × {rows} rows × {bins} bins of {stored}",
+        *source.notes,
+        f"the values are {sample.kind.replace('-', ' ')}" + " (told from the data)" * guessed,
+    ]
+    for kind, part in (("flats", recording.flats), ("darks", recording.darks)):
+        if part:
+            notes.append(f"{kind}: {part.shape[0]} from {part.name}")
+    return notes
+
+
+def prepare_file(
+    path: Path,
+    options: Options,
+    source: Source,
+    angles: Angles | None,
+    findings: Findings | None = None,
+    all_corrections: bool = True,
+    for_slices: Callable[[Footprint], None] | None = None,
+) -> ScanFile:
+    """The last three are as in `open_scan`."""
+    views, rows, _ = source.projections.shape
+    if angles is None:
+        raise ValueError(no_angles(str(path), views))
+    if options.every >= views:
+        raise ValueError(
+            f"{option('every')} is {options.every}, which leaves one of the {views} views; make it smaller"
+        )
+    if not all_corrections:
+        options = dataclasses.replace(options, outliers=False)
+    # Views that `every` drops still help the calibration.
+    divisors = (k for k in range(1, options.every + 1) if options.every % k == 0 and views // k >= _ENOUGH_VIEWS)
+    stride = max(divisors, default=1)
+    rays, length_unit, beam_note = file_rays(source, options, angles.radians[::stride])
+    question_fan(rays, source, options)
+    cone = whole_cone(rays, source, options) if beam_name(source, options) == "cone" else None
+    row_range, recording = options.row_range(rows), recording_of(source, options, stride)
+    pooled = recording.row_binning
+    chosen = range(row_range.start // pooled, row_range.start // pooled + len(row_range) // pooled)
+    if cone is not None and for_slices is not None:
+        kept = cone.select_views(slice(None, None, options.every // stride))
+        whole = footprint_of(kept, file_grid(kept, kept.bin_size_at_axis, [], options)[0])
+        for_slices(whole.cut(_cut(whole, chosen, True)))
+    sample = take_sample(path, recording, source.kind, rays.angles_rad, all_corrections)
+    if options.axes is None:
+        sample.require_untransposed(path)
+    normalisation, level_notes = _levels(sample, options, rays, all_corrections, source.air_level)
+
+    middle_row = (chosen.start + chosen.stop - 1) / 2 if cone is None else cone.center_row
+    detector = Detector(sample.recording, normalisation, rays.angles_rad, row_range.start % pooled)
+    sampled = {
+        min(index, detector.rows - 1): Sinogram(*normalisation.apply(row, np.ones(1), rays.angles_rad), rays)
+        for index, row in zip(sample.indices, sample.rows, strict=True)
+    }
+    sinograms = [data.values for data in sampled.values()]
+    contrast = sample.contrast[detector.origin :][: detector.rows * pooled].reshape(-1, pooled).sum(axis=1)
+    misread = partial(misreading, path, options, source)
+    if not all_corrections:
+        estimate = center_despite_stripes(sinograms, [data.weights == 0 for data in sampled.values()], rays)
+        center, note = place_center(estimate, options, rays.bins)
+        findings = Findings(center, notes=[note])
+    elif findings is not None and findings.suit(rays.views):
+        pass
+    elif cone is not None:
+        # An arc or a scanner's settings tell how far the stage turns. A list of the user's also tells which way.
+        is_direction_open = options.angle_options in ([], ["arc_deg"])
+        findings = calibrate_cone(
+            detector, cone, options, _central_rows(cone, contrast), is_direction_open, misread
+        )
+    else:
+        upright = Warp(None, 0.0, (rays.bins - 1) / 2, middle_row)
+        findings = FileCalibration(detector, rays, options, sampled, upright).findings(
+            angles.is_unit_assumed, misread
+        )
+    if findings.radians or findings.is_reversed:
+        changes: dict[str, Any] = {"unit": "rad"} if findings.radians else {"values": 0.0 - angles.values}
+        angles = dataclasses.replace(angles, **changes)
+        detector = dataclasses.replace(detector, angles_rad=angles.radians[::stride])
+    pixel_size, rays = rays.bin_size_at_axis, cone or rays.select_rows(range(detector.rows))
+    shifts = None if findings.shifts is None else np.array(findings.shifts)
+    rays = rays.replace(angles_rad=detector.angles_rad, center=findings.center, shifts=shifts)
+    if cone is not None:
+        rays = rays.replace(tilt_deg=findings.tilt_deg)
+    else:  # an aligned row runs aslant across a tilted detector, so it meets the bins at wider steps
+        rays = rays.replace(bin_size=rays.bin_size / math.cos(math.radians(findings.tilt_deg)))
+    grid, image_notes = file_grid(rays, pixel_size, sinograms, options)
+    cut = _cut(footprint_of(rays, grid), chosen, cone is not None and for_slices is not None)
+    chosen, (rays, grid) = cut.rows, footprint_of(rays, grid).cut(cut)
+    contrast = contrast[chosen.start : chosen.stop]
+    object_rows = best_rows(contrast) if cone is None else _central_rows(rays, contrast).tolist()
+
+    lowest, highest = np.rad2deg([angles.radians.min(), angles.radians.max()])
+    notes = [
+        *contents(source, sample),
+        f"angles: {lowest:.5g}° to {highest:.5g}°, from {angles.origin}",
+        beam_note,
+        *level_notes,
+    ]
+    if options.binning > 1:
+        notes.append(f"binned {pooled} rows × {options.binning} bins")
+    if options.every > 1:
+        notes.append(f"kept one view in {options.every}: {-(-views // options.every)} of {views}")
+
+    stored = source.projections.store.dtype
+    wide = stored.itemsize > 4 if stored.kind == "f" else stored.itemsize > 2 and sample.kind == "line-integrals"
+    read_from = (file for part in sample.recording.parts for file in part.store.files)
+    row_shifts = None if findings.row_shifts is None else np.array(findings.row_shifts)
+    return ScanFile(
+        path=path,
+        files=tuple(dict.fromkeys([*[path] * path.is_file(), *read_from, *angles.files])),
+        geometry=packed(rays.select_views(slice(None, None, options.every // stride)), grid),
+        length_unit=length_unit,
+        rows=len(chosen),
+        is_stack=source.projections.is_stack and (options.rows is None or isinstance(options.rows, slice)),
+        object_rows=tuple(object_rows),
+        notes=(*notes, *findings.notes, *image_notes),
+        findings=findings,
+        _detector=detector,
+        _warp=Warp(row_shifts, findings.tilt_deg, findings.center, middle_row),
+        _every=options.every // stride,
+        _first_row=chosen.start,
+        _stripes=options.stripes,
+        _outliers=options.outliers,
+        _dtype=np.float64 if wide else np.float32,
+    )
+
+
+def _cut(whole: Footprint, chosen: range, with_all_their_rows: bool) -> Cut:
+    """The slices that the `chosen` rows see at the axis, and the rows to give with them."""
+    slices = whole.slices_at_axis(chosen)
+    seeing = whole.rows_seeing(widened(slices, _NEIGHBOURS), to_corners=True)
+    return Cut(spanned(seeing, chosen) if with_all_their_rows else chosen, slices)
+
+
+def _central_rows(cone: Rays, contrast: Array) -> Array:
+    """Some rows that show the object and lie near the plane of the source, the middle one of them first."""
+    rows = cone.most_planar(np.flatnonzero(contrast >= _FAIR_CONTRAST * contrast.max()))
+    return np.roll(rows, -(len(rows) // 2))
+
+
+def _levels(
+    sample: Sample, options: Options, rays: Rays, all_corrections: bool, stated_air: float | None
+) -> tuple[Normalisation, list[str]]:
+    """Return what turns the file's values into line integrals, and notes."""
+    if all_corrections and sample.clipped:
+        _checks.warn(
+            f"the detector is saturated: {sample.clipped[1]:.0%} of the values are clipped at "
+            f"{sample.clipped[0]:g}, so the object's thin parts are lost, and its values are wrong. Scan again "
+            "with a shorter exposure; if the flats are clipped too, give the air's true level with "
+            + option("air")
+        )
+    angles, rows = rays.angles_rad, sample.rows
+    if options.outliers:
+        rows = [_without_spots(row, sample.kind, rays) for row in rows]
+    if all_corrections and sample.kind == "line-integrals" and options.air is None:
+        return find_offset(rows, angles)
+    has_flats = bool(sample.recording.flats)
+    beam, kind = sample.typical_beam, sample.kind
+    if stated_air and not has_flats and options.air is None and kind == "counts":
+        # The scanner has applied its flats, and scaled the result.
+        normalisation, notes = find_normalisation(
+            [row / stated_air for row in rows], beam, angles, kind, True, None, all_corrections
+        )
+        normalisation = dataclasses.replace(normalisation, air=normalisation.air - math.log(stated_air))
+        notes.insert(0, f"divided by the scanner's white level, {stated_air:g}")
+    else:
+        normalisation, notes = find_normalisation(
+            rows, beam, angles, kind, has_flats, options.air, all_corrections
+        )
+    if sample.recording.flat_mix is not None:
+        notes.insert(0, "interpolated the flats over the scan, since the beam changes between them")
+    if sample.kind != "line-integrals":
+        weights = np.hstack([normalisation.apply(row, np.ones(1), angles)[1] for row in rows])
+        power = evening_power(weights) if all_corrections else 1.0
+        normalisation = dataclasses.replace(normalisation, weight_power=power)
+        evened = f" to the power {power:g}, since they span orders of magnitude" * (power < 1)
+        notes.append(f"weighted the rays by their photon counts{evened}")
+    return normalisation, notes
+
+
+def _without_spots(row: Array, kind: str, rays: Rays) -> Array:
+    """Bright spots would pass for the air, or hide it. Return the row with NaN in their place."""
+    values = filled(row if kind == "line-integrals" else minus_log(row), rays.angles_rad)[0]
+    return np.where(lone_spikes(Sinogram(values, np.ones(row.shape), rays)), np.nan, row)

@@ -1,0 +1,101 @@
+"""What a reconstruction gives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from ..geometry import region_of_interest
+from ..geometry.beam import Geometry, packed, unpacked
+from ..optimize.driver import StopReason
+from ..scans.scan import Scan
+from .checking import storable
+from .runner import Outcome
+from .settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    """What `reconstruct` returns. A notebook shows it as a picture, or as three cuts, with a summary.
+
+    Attributes
+    ----------
+    image : ndarray, (y, x) or (row, y, x)
+        Attenuation per unit of ``geometry.bin_size``.
+    iterations : int
+        Of the method's last stage, without its start; for a stack, of the row that took the most.
+    stop_reason : {"converged", "max_iterations", "callback", "interrupted"}
+        For a stack, the last in this list that any row had. Rows that an interrupted or stopped stack
+        did not reach are NaN.
+    seconds : float
+        With the start and the search for weights, without callbacks.
+    history : numpy.recarray
+        ``iteration``, ``objective``, ``change`` and ``seconds`` of those iterations.
+    settings : dict
+        ``reconstruct(sinogram, geometry, **settings)`` gives the same image without the search.
+    geometry : ParallelBeam, FanBeam or ConeBeam
+        With the grid of `image`, so that of the region if there is a `roi`.
+    notes : tuple of str
+        What was done to the data on the way.
+    misfit : float or None
+        How far the image's projections lie from the data, as a multiple of what the noise explains. A sound
+        scan gives about 1. For a stack, that of the worst row; None for FBP.
+    """
+
+    image: Array = field(repr=False)
+    iterations: int
+    stop_reason: StopReason
+    seconds: float
+    history: np.recarray = field(repr=False)
+    settings: Settings
+    geometry: Geometry = field(repr=False)
+    notes: tuple[str, ...] = field(repr=False)
+    misfit: float | None = None
+
+    def row(self, index: int) -> "Reconstruction":
+        """Return the result with one row of its volume as the image. An image is its own only row."""
+        volume = self.image.reshape(-1, *self.image.shape[-2:])
+        index = _checks.integer("row", index, at_least=-len(volume), at_most=len(volume) - 1)
+        return replace(self, image=volume[index])
+
+    def _repr_html_(self) -> str:
+        from ..plots.summary import summary_html
+
+        facts = {
+            "image": " × ".join(map(str, self.image.shape)),
+            "views": self.geometry.views,
+            "iterations": self.iterations,
+            "stop reason": self.stop_reason,
+            "seconds": float(self.seconds),
+        } | ({} if self.misfit is None else {"misfit": self.misfit})
+        return summary_html(self._repr_png_(), facts | storable(self.settings), self.notes)
+
+    def _repr_png_(self) -> bytes:
+        from ..plots.summary import summary_png
+
+        return summary_png(self.image, self.settings["method"])
+
+
+def geometry_of_region(geometry: Geometry, roi: str | None) -> Geometry:
+    if roi is None:
+        return geometry
+    rays, grid = unpacked(geometry)
+    return packed(rays, grid.box(*region_of_interest.ranges(roi, grid)))
+
+
+def result_of(outcome: Outcome, scan: Scan, settings: Mapping[str, Any]) -> Reconstruction:
+    """An outcome as the user sees it: a single sinogram gives an image."""
+    return Reconstruction(
+        outcome.volume if scan.sinogram.ndim == 3 else outcome.volume[0],
+        len(outcome.history),
+        outcome.stop_reason,
+        outcome.seconds,
+        outcome.history,
+        dict(settings),
+        geometry_of_region(scan.geometry, settings.get("roi")),
+        outcome.notes or scan.notes,
+        outcome.misfit,
+    )

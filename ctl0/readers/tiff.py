@@ -1,0 +1,123 @@
+"""TIFF: a sinogram, or frames in the pages of one or more files."""
+
+import itertools
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import tifffile
+
+from .. import _checks
+from .._checks import Array
+from ..scans.options import Options
+from .named import Catalog
+from .source import Frames, Source
+from .stores import Store, colour_image, damaged, read_lines, reading, unlogged
+
+
+class _Page(NamedTuple):
+    file: int
+    number: int
+    offset: int | None  # of the plain values; None if they must be decoded
+    dtype: np.dtype[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class TiffStore(Store):
+    pages: tuple[_Page, ...]
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return super().chunks if all(page.offset for page in self.pages) else (1, *self.shape[1:])
+
+    def read(self, indices: Sequence[Array], out: Array) -> None:
+        wanted = zip((self.pages[index] for index in indices[0]), out, strict=True)
+        for index, pages in itertools.groupby(wanted, key=lambda pair: pair[0].file):
+            path, tiff = self.files[index], None
+            with reading(path, "TIFF"), path.open("rb") as file:
+                for page, plane in pages:
+                    if page.offset:
+                        read_lines(file, page.offset, page.dtype, self.shape[2], indices, plane)
+                    else:
+                        tiff = tiff or tifffile.TiffFile(file, offset=0)
+                        plane[...] = _decode(tiff, page.number)[np.ix_(*indices[1:])]
+
+
+def _decode(tiff: tifffile.TiffFile, number: int) -> Array:
+    page = tiff.pages[number].aspage()
+    return page.asarray(maxworkers=1).reshape(page.imagelength, -1)
+
+
+def _require_decodable(page: tifffile.TiffPage) -> None:
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        raise NotImplementedError(f"TIFF compression {getattr(page.compression, 'name', page.compression)}")
+    if page.dtype is None:
+        raise NotImplementedError(f"values of {page.bitspersample} bits")
+    if page.imagedepth > 1:
+        raise NotImplementedError("several images in one TIFF page")
+
+
+def _pages(path: Path, index: int) -> list[tuple[tuple[int, ...], _Page]]:
+    """Return the shape and the place of each image in a file."""
+    found, end = [], 0
+    with reading(path, "TIFF"), unlogged("tifffile"), tifffile.TiffFile(path) as tiff:
+        for number, stored in enumerate(tiff.pages):
+            page = stored.aspage()
+            if page.is_reduced and number:  # a thumbnail
+                continue
+            _require_decodable(page)
+            dtype = np.dtype(page.dtype).newbyteorder(tiff.byteorder)
+            offset = page.dataoffsets[0] if page.is_final else None
+            shape = (page.imagelength, page.imagewidth) + (page.samplesperpixel,) * (page.samplesperpixel > 1)
+            found.append((shape, _Page(index, number, offset, dtype)))
+            end = max(end, (offset or 0) and offset + page.nbytes, *np.add(page.dataoffsets, page.databytecounts))
+        shape, first = found[0]
+        promised = int((tiff.imagej_metadata or {}).get("images", 1))
+        if len(found) == 1 and first.offset and len(shape) == 2:
+            # Stacks from ImageJ, tifffile and MetaMorph may describe their first page only; the rest follow it.
+            size = shape[0] * shape[1]
+            if tiff.is_shaped or tiff.is_stk:  # the series of an OME-TIFF may lie in other files
+                promised = max(promised, tiff.series[0].size // size)
+            step = size * first.dtype.itemsize
+            end = first.offset + promised * step
+            if end <= tiff.filehandle.size:
+                found = [(shape, first._replace(offset=first.offset + k * step)) for k in range(promised)]
+        tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
+        link = tiff.filehandle.read(tiff.tiff.offsetsize)
+        complete = link == struct.pack(tiff.tiff.offsetformat, 0) and len(found) >= promised
+    if end > path.stat().st_size:
+        raise damaged(
+            path, f"its header claims {end:,} bytes ({end / 1e9:,.2f} GB), and it has {path.stat().st_size:,}"
+        )
+    if not complete:
+        raise damaged(path, f"its pages break off after number {len(found)}")
+    if len(shape) > 2:
+        raise colour_image(path)
+    return found
+
+
+def read_frames(paths: Sequence[Path], name: str) -> Frames:
+    """Return the pages of some files, in order."""
+    found = [page for index, path in enumerate(paths) for page in _pages(path, index)]
+    shape, first = found[0]
+    for other, page in found:
+        if other != shape:
+            where = paths[page.file].name + (f", page {page.number}," if page.number else "")
+            raise ValueError(
+                f"the frames of {name} are of unequal size: {where} has shape {other}, and "
+                f"{paths[first.file].name} starts with {shape}. Remove the frames that are not of this scan"
+            )
+    pages = tuple(page for _, page in found)
+    dtype = np.result_type(*{page.dtype for page in pages})
+    if not all(page.offset for page in pages):
+        _checks.require_memory(
+            f"decoding a frame of {name}", 2.0 * shape[0] * shape[1] * dtype.itemsize, "crop it"
+        )
+    return Frames(TiffStore((len(pages), *shape), dtype, tuple(paths), pages), name)
+
+
+def read(path: Path, catalog: Catalog, options: Options) -> Source:
+    return Source("TIFF", read_frames([path], path.name))

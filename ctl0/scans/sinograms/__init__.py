@@ -1,1 +1,0 @@
-"""Line integrals in memory: the `Scan`, its checks, and other tools' conventions."""

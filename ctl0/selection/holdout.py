@@ -1,0 +1,66 @@
+"""Score an image by the views that it was not made from.
+
+Whole views are held out, because neighbouring rays share the error that pixels make: holding out single
+rays rewards too little regularisation.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from .._checks import Array
+from ..solvers.scan_problem import ScanProblem
+
+_EVERY = 7
+_PHASES = (3, 0, 5, 1)  # which of each seven directions the first, second, … fold holds out
+_FEWEST_DIRECTIONS = 5
+_WANTED_VIEWS = 12  # more folds are taken until so many views are held out,
+_FOLD_WORK = 2e7  # or until they come to so many pixels times views
+_CONE_COST = 4  # times as much as a parallel beam's
+# The error is ramp-weighted, as Parseval's theorem asks, up to this many cycles per bin. Above it, noise rules.
+_RAMP_END = 0.25
+
+
+def _directions(problem: ScanProblem) -> Array:
+    """Number the views by direction. Opposite views, and those under a pixel apart at the rim, count as one."""
+    folded = (problem.rays.angles_rad + 1e-6) % math.pi
+    return np.unique(np.floor(folded * problem.grid.side / 2), return_inverse=True)[1]
+
+
+def can_hold_out(problem: ScanProblem) -> bool:
+    return bool(_directions(problem).max() + 1 >= _FEWEST_DIRECTIONS)
+
+
+class Fold:
+    """A problem split in two: `training` to reconstruct from, and every seventh direction to predict."""
+
+    def __init__(self, problem: ScanProblem, phase: int) -> None:
+        direction = _directions(problem)
+        held_out = direction % _EVERY == phase % min(_EVERY, direction.max() + 1)
+        self.training = problem.select_views(np.flatnonzero(~held_out))
+        self._test = problem.select_views(np.flatnonzero(held_out))
+
+    def errors(self, image: Array) -> Array:
+        """Return (a, b, c): after a blur of variance v pixels², the image's error is a + 2bv + cv²."""
+        test = self._test
+        predicted = test.forward(image).astype(np.float64)
+        # Blurring an image blurs its views alike, which to first order adds v/2 times their curvature.
+        curvature = np.diff(predicted, 2, prepend=predicted[..., :1], append=predicted[..., -1:])
+        parts = np.stack([predicted - test.data, curvature / (2 * test.rays.bin_size_at_axis**2)])
+        if test.weights is not None:
+            parts *= np.sqrt(test.weights)
+        ramp = np.minimum(np.fft.rfftfreq(test.rays.bins), _RAMP_END)
+        residual, by_blur = np.fft.rfft(parts) * np.sqrt(ramp)
+        pairs = ((residual, residual), (residual, by_blur), (by_blur, by_blur))
+        return np.array([(left * right.conj()).real.sum() for left, right in pairs])
+
+
+def make_folds(problems: list[ScanProblem]) -> list[Fold]:
+    """Return a fold for each problem, and more if the views are few."""
+    views = problems[0].rays.views
+    wanted = math.ceil(_WANTED_VIEWS * _EVERY / views)
+    work = views * problems[0].region.size * (_CONE_COST if problems[0].rays.crosses_slices else 1)
+    affordable = int(_FOLD_WORK / work)
+    count = max(min(wanted, affordable, len(_PHASES)), len(problems))
+    return [Fold(*pair) for pair in zip(itertools.cycle(problems), _PHASES[:count], strict=False)]

@@ -1,0 +1,154 @@
+"""Choose among a method's candidates, and its weight, by how well they predict held-out views."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .._kernels.threads import for_each
+from ..optimize.driver import State
+from ..solvers.convex import ConvexSolver
+from ..solvers.scan_problem import ScanProblem
+from .holdout import Fold, can_hold_out, make_folds
+
+_ITERATIONS = 8  # for each lam; a finer grid needs more
+# An image that still changes by more than this would score too badly, so it gets up to 4 times the iterations.
+_SETTLED, _PATIENCE = 0.012, 4
+_MOST_STEPS = 6
+# Held-out error is flat near its least value and noisy, so lam is drawn towards the usual one by this times
+# the square of the logarithm of their ratio.
+_PULL = 0.03
+_SCORE_EVERY = 5  # iterations
+_CLEARLY_BETTER = 0.999  # a smaller fall of the held-out error is not worth more iterations
+
+Solver = Callable[[ScanProblem, dict[str, Any]], ConvexSolver]
+Candidate = tuple[dict[str, Any], float]
+"""Some settings, and a penalty that is added to the logarithm of their held-out error."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """`problems` are parts of one scan, and `tick` is called after each iteration."""
+
+    problems: list[ScanProblem]
+    tick: Callable[[], object]
+
+    @property
+    def is_possible(self) -> bool:
+        return can_hold_out(self.problems[0])
+
+    def path(self, solver: Solver, settings: dict[str, Any], usual: float = 0) -> "LamPath":
+        return LamPath(self, solver, settings, usual)
+
+    def best_path(self, solver: Solver, candidates: list[Candidate], given: dict[str, Any]) -> "LamPath":
+        """Judge the candidates at lam = 1. Of those that the `given` settings make equal, the first counts."""
+        distinct: list[Candidate] = []
+        for settings, penalty in candidates:
+            if all(settings | given != earlier for earlier, _ in distinct):
+                distinct.append((settings | given, penalty))
+        paths = ((self.path(solver, settings), penalty) for settings, penalty in distinct)
+        return min(paths, key=lambda pair: pair[0].cost(0) + pair[1])[0]
+
+    def best_settings(self, solver: Solver, candidates: list[Candidate], given: dict[str, Any]) -> dict[str, Any]:
+        """Return the best candidate with its lam. With too few views to tell, that is the first, at lam = 1."""
+        if not self.is_possible:
+            return {"lam": 1.0} | candidates[0][0] | given
+        path = self.best_path(solver, candidates, given)
+        return path.settings if "lam" in given else path.settings | {"lam": path.best_lam()}
+
+    def best_stop(self, states: Callable[[ScanProblem], Iterator[State]], most: int) -> int | None:
+        """Return the iteration after which `states` no longer predict better; None with too few views to tell."""
+        if not self.is_possible:
+            return None
+        folds, least, best = make_folds(self.problems), math.inf, 1
+        for iteration, current in enumerate(zip(*(states(fold.training) for fold in folds), strict=True), start=1):
+            self.tick()
+            if iteration % _SCORE_EVERY == 0:
+                error = sum(fold.errors(state.x)[0] for fold, state in zip(folds, current, strict=True))
+                if error < _CLEARLY_BETTER * least:
+                    least, best = error, iteration
+            if iteration >= min(1.5 * best + 20, most):  # well past the best, so that was no mere dip
+                break
+        return best
+
+
+def power_of(lam: float) -> float:
+    """log₂(lam), rounded to a quarter so that sums of powers are exact and can serve as keys."""
+    return round(4 * math.log2(lam)) / 4
+
+
+class LamPath:
+    """One candidate, solved on every fold for one lam after another, each from the image of the last.
+
+    The search moves in factors of 2, so it works with the power log₂(lam). It starts at the power `usual`.
+    """
+
+    def __init__(self, search: Search, solver: Solver, settings: dict[str, Any], usual: float) -> None:
+        self.settings, self._new_solver, self._tick, self._usual = settings, solver, search.tick, usual
+        grid = {name: settings[name] for name in ("supersample", "ray_model")}
+        self._folds = make_folds([dataclasses.replace(problem, **grid) for problem in search.problems])
+        self._solvers: dict[int, ConvexSolver] = {}
+        self._errors: dict[float, Array] = {}
+        self._visit(usual + 1)  # the solver settles sooner when it comes from a larger lam
+        self._visit(usual)
+
+    def _states(self, index: int, lam: float) -> Iterator[State]:
+        training = self._folds[index].training
+        if index not in self._solvers:
+            self._solvers[index] = self._new_solver(training, self.settings)
+            yield from self._solvers[index].start(lam)
+        usual = round(_ITERATIONS * training.supersample)
+        for count, state in enumerate(itertools.islice(self._solvers[index].states(lam), _PATIENCE * usual), 1):
+            yield state
+            if count >= usual and state.change <= _SETTLED:
+                return
+
+    def total(self, lam: float, score: Callable[[Fold, Array], Array]) -> Array:
+        """Solve every fold for `lam`, and add up the scores of the images."""
+
+        def solve(index: int) -> Array:
+            for _ in self._states(index, lam):
+                self._tick()
+            return score(self._folds[index], self._solvers[index].image)
+
+        return np.sum(for_each(solve, range(len(self._folds))), axis=0)
+
+    def _visit(self, power: float) -> None:
+        errors = self.total(2.0**power, Fold.errors)
+        self._errors[power] = errors + np.array([1e-30, 0, 1e-30])  # empty data have no error
+
+    def error(self, power: float) -> float:
+        """The logarithm of the held-out error."""
+        if power not in self._errors:
+            self._visit(power)
+        return math.log(self._errors[power][0])
+
+    def cost(self, power: float) -> float:
+        return self.error(power) + _PULL * ((power - self._usual) * math.log(2)) ** 2
+
+    def least_cost(self) -> float:
+        return min(map(self.cost, self._errors))
+
+    def best_lam(self) -> float:
+        """Walk downhill until the cost rises on both sides, then take the vertex of a parabola."""
+        vertex = 0.0
+        while abs(best := min(self._errors, key=self.cost)) < _MOST_STEPS:
+            if missing := [power for power in (best - 1, best + 1) if power not in self._errors]:
+                self._visit(missing[0])
+                continue
+            below, middle, above = map(self.cost, (best - 1, best, best + 1))
+            vertex = (below - above) / (2 * (below - 2 * middle + above) + 1e-12)
+            break
+        return float(f"{2.0 ** (best + vertex):.3g}")
+
+    def best_blur_variance(self, lam: float | None = None) -> float:
+        """The variance, in pixels², of the blur that lowers the error most; negative if sharpening would."""
+        power = self._usual if lam is None else power_of(lam)
+        self.error(power)
+        _, linear, quadratic = self._errors[power]
+        return -linear / quadratic

@@ -1,0 +1,1 @@
+"""The problem, and the solvers that weigh its data term against a prior."""

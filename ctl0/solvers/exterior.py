@@ -1,0 +1,136 @@
+"""A region of interest as a problem of its own.
+
+Its rays also cross what lies outside it. So that exterior is reconstructed on a coarser grid, and its projections
+are taken from the data. What is left is a scan of the region alone, on a detector just wide enough for it.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from ..geometry.footprint import clipped, widened, within
+from ..geometry.grid import Grid, rescaled
+from ..geometry.rays import Rays
+from ..noise import noise_level
+from ..operators.resampling import resampled
+from .convex import START_ITERATIONS, ConvexSolver, steered_solver
+from .levels import PIXEL_ERROR
+from .scan_problem import ScanProblem
+
+_MARGIN = 8  # pixels about the region are solved with it, and take up the error at its rim
+# The coarse solve ends at this change, and at a tighter one if it is on the user's grid and so has the last word.
+_POOLED_TOL, _TOL, _MOST_ITERATIONS = 0.02, 4e-3, 100
+# Details that pooled pixels miss would act as noise on the region, at a cost of up to 1 dB. So many iterations on
+# the user's grid bring most of them back.
+_FINE_ITERATIONS = 2
+
+
+def for_region(problem: ScanProblem, ys: range, xs: range, settings: Mapping[str, Any]) -> ScanProblem:
+    """Return a problem whose result is the pixels `ys` and `xs` of this one's."""
+    mask = None if problem.mask is None else problem.mask[:, ys.start : ys.stop, xs.start : xs.stop]
+    ys, xs = (
+        range(kept.start + part.start, kept.start + part.stop)
+        for kept, part in zip(problem.kept[1:], (ys, xs), strict=True)
+    )
+    whole = [range(size) for size in problem.grid.shape[1:]]
+    box_ys, box_xs = (
+        clipped(widened(part, _MARGIN), len(every)) for part, every in zip((ys, xs), whole, strict=True)
+    )
+    if 2 * len(box_ys) * len(box_xs) > problem.grid.pixels:  # so large a region would save nothing
+        return replace(problem, kept=(problem.kept[0], within(ys, whole[0]), within(xs, whole[1])), mask=mask)
+
+    box, grid = (
+        np.s_[:, box_ys.start : box_ys.stop, box_xs.start : box_xs.stop],
+        problem.grid.box(None, box_ys, box_xs),
+    )
+    plain = replace(
+        problem, supersample=1, noise=problem.noise or math.hypot(noise_level(problem.data), PIXEL_ERROR)
+    )
+    solver, (rays, bins) = _solve_roughly(plain, problem.supersample, settings), _narrowed(problem.rays, grid)
+    region = replace(
+        problem,
+        data=np.take_along_axis(problem.data - solver.projected, bins, axis=2),
+        weights=None if problem.weights is None else np.take_along_axis(problem.weights, bins, axis=2),
+        rays=rays,
+        grid=grid,
+        kept=(problem.kept[0], within(ys, box_ys), within(xs, box_xs)),
+        region=problem.region[box],
+        mask=mask,
+        start=solver.image[box].copy(),
+    )
+    region.data[:] += region.forward(region.first_iterate())  # only the exterior's projections are to go
+    return region
+
+
+def _narrowed(rays: Rays, grid: Grid) -> tuple[Rays, Array]:
+    """A narrower detector that follows the grid from view to view, and the indices (view, 1, bin) of its bins."""
+    tilt, offset = rays.view_lines()
+    normal = rays.angles_rad[:, None] - (tilt if tilt.any() else 0)
+    cos, sin = np.cos(normal), np.sin(normal)
+    reach = (np.abs(cos) * grid.shape[2] + np.abs(sin) * grid.shape[1]) * grid.pixel_size / 2 + grid.pixel_size
+    hits = np.abs(offset - grid.x.mean() * cos - grid.y.mean() * sin) < reach
+    spare = math.ceil(rays.lean) + 1
+    width = min(int(hits.sum(axis=1).max()) + 2 * spare, rays.bins)
+    first = (hits.argmax(axis=1) - spare).clip(0, rays.bins - width)
+    shifts = (0.0 if rays.shifts is None else rays.shifts) + first.mean() - first
+    narrow = rays.replace(bins=width, center=rays.center - first.mean(), shifts=shifts)
+    return narrow, first[:, None, None] + np.arange(width)
+
+
+def _solve_roughly(problem: ScanProblem, supersample: float, settings: Mapping[str, Any]) -> ConvexSolver:
+    """Solve for the whole volume, mostly on a grid about half as fine as the region's, and end on the user's."""
+    is_variation = "lam" in settings and "prior" not in settings and settings.get("model") != "paper"
+    steering, lam = {"edge": 0.03, "window": 1.1, **settings}, settings["lam"] if is_variation else 1.0
+    if supersample >= math.sqrt(2) or min(problem.grid.shape[1:]) < 2:
+        return _settled(steered_solver(problem, steering), lam, START_ITERATIONS, _TOL)
+    coarse = _settled(steered_solver(_pooled(problem), steering), lam, START_ITERATIONS // 2, _POOLED_TOL).image
+    solver = steered_solver(replace(problem, start=_doubled(coarse, problem.grid.shape)), steering)
+    for _ in itertools.islice(solver.states(lam), _FINE_ITERATIONS):
+        pass
+    return solver
+
+
+def _settled(solver: ConvexSolver, lam: float, start_iterations: int, tol: float) -> ConvexSolver:
+    for _ in solver.start(lam, start_iterations):
+        pass
+    for state in itertools.islice(solver.states(lam), _MOST_ITERATIONS):
+        if state.change < tol:
+            break
+    return solver
+
+
+def _pooled(problem: ScanProblem) -> ScanProblem:
+    """The problem with pixels and bins twice as wide, and in a cone its slices and rows too."""
+    # Fewer pixels need fewer views too.
+    problem = problem.select_views(
+        np.arange(0, problem.rays.views, max(1, 4 * problem.rays.views // problem.grid.side))
+    )
+    rays, grid = problem.rays.pooled(2).in_units_of(2), problem.grid.finer(0.5).in_units_of(2)
+    rows = problem.rays.rows // rays.rows
+    region = resampled(problem.region.astype(np.float32), 0.5, grid.shape) > 0
+    if problem.rays.crosses_slices:
+        grid = Grid(region[::2].shape, grid.pixel_size, (rescaled(grid.origin[0], 0.5), *grid.origin[1:]))
+        region = np.logical_or.reduceat(region, np.arange(0, len(region), 2))
+
+    def pooled(data: Array) -> Array:
+        data = data[:, : rows * rays.rows].reshape(rays.views, rays.rows, rows, -1).mean(axis=2)
+        return (data[..., : 2 * rays.bins : 2] + data[..., 1 : 2 * rays.bins : 2]) / 2
+
+    # Pooling averages the noise and halves each length. The error that pixels make stays the same in pixels.
+    noise = math.hypot(math.sqrt(max(problem.noise**2 - PIXEL_ERROR**2, 0) / (8 * rows)), PIXEL_ERROR)
+    data, weights = pooled(problem.data) / 2, None if problem.weights is None else pooled(problem.weights)
+    return replace(problem, data=data, weights=weights, rays=rays, grid=grid, region=region, noise=noise)
+
+
+def _doubled(volume: Array, shape: tuple[int, ...]) -> Array:
+    """Cut each voxel in two along the axes that are longer in `shape`. The halves follow the local slope."""
+    for axis in (axis for axis in (2, 1, 0) if shape[axis] > volume.shape[axis]):
+        slope = np.gradient(volume, axis=axis) / 4 if volume.shape[axis] > 1 else 0
+        halves = np.stack([volume - slope, volume + slope], axis + 1)
+        volume = halves.reshape(*volume.shape[:axis], -1, *volume.shape[axis + 1 :])
+    return volume[: shape[0], : shape[1], : shape[2]]

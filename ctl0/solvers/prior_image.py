@@ -1,0 +1,144 @@
+"""The balanced l0 model of a volume, with the volume u₀ that steering found as its prior image.
+
+With u = Wᵀx, and W one level of the piecewise linear framelet in three dimensions::
+
+    H(x) = ½‖Bu − c‖² + ½‖x − Wu‖² + Σᵢ λᵢ [xᵢ ≠ 0]
+    ‖Bu − c‖² = ‖Au − b‖²_Φ + τ‖u − u₀‖²
+
+This is the paper's model, with κ = 1 and B in the place of A. The paper's step 1 / L is set by the coarse
+details, which A amplifies most, and is far too short to move the support. Φ is a filter along the detector that
+evens this out: it is 1 / κ′ for fine details, and falls like FBP's ramp for coarse ones. Then ‖B‖ ≤ 1, so L = κ.
+
+On its support, l0 does nothing against noise, and the exact minimiser is worse than the first steps towards it.
+The proximal term, with the weight τ, keeps what steering did there.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._checks import Array
+from .._kernels import vectors
+from ..geometry.footprint import Cut
+from ..operators.base import Operator, apply, apply_adjoint
+from ..operators.frames import Framelet
+from ..optimize.driver import State
+from ..optimize.problem import dot
+from ..priors.steering import across_slices
+from .balanced import balanced_states
+from .implicit_coefficients import implicit_vmepiht
+from .ramp import Ramp
+from .scan_problem import ScanProblem
+
+# At l0 = 1: κ′ for each ray through a pixel, and the threshold in units of noise / √(rays through a pixel).
+_KAPPA, _THRESHOLD = 20.0, 0.21
+# A band is a derivative. The higher its order, the more of it is noise, so its threshold grows by this power.
+_ORDER_POWER = 1.1
+# Each row has noise of its own, while neighbouring rays share a pixel's. So there is more between rows.
+_BETWEEN_ROWS = 1.3
+_PROXIMAL_WEIGHT = 0.4  # τ
+# A power iteration comes from below. After so many steps it has come within this factor.
+_POWER_ITERATIONS, _POWER_MARGIN = 10, 1.15
+
+
+class _FilteredAndProximal(Operator):
+    """B, from a volume to one flat vector: first √Φ·A·u, then √τ·u."""
+
+    _output_name = "residual"
+
+    def __init__(self, projector: Operator, ramp: Ramp, root_of_filter: Array, root_of_weight: float) -> None:
+        self._projector, self._ramp = projector, ramp
+        self._root_of_filter, self._root_of_weight = root_of_filter, root_of_weight
+        self._padded = (*projector.output_shape[:-1], ramp.length)
+        self._rays = math.prod(self._padded)
+        self.input_shape = projector.input_shape
+        self.output_shape = (self._rays + math.prod(self.input_shape),)
+
+    def join(self, sinogram: Array, volume: Array, out: Array) -> Array:
+        out[: self._rays] = self._ramp.filtered(sinogram, self._root_of_filter).ravel()
+        np.multiply(self._root_of_weight, volume, out=out[self._rays :].reshape(self.input_shape))
+        return out
+
+    def _apply(self, x: Array, out: Array) -> Array:
+        return self.join(apply(self._projector, x, np.empty(self._projector.output_shape, x.dtype)), x, out)
+
+    def _apply_adjoint(self, y: Array, out: Array) -> Array:
+        padded = self._ramp.filtered(y[: self._rays].reshape(self._padded), self._root_of_filter)
+        apply_adjoint(self._projector, np.ascontiguousarray(padded[..., : self._projector.output_shape[-1]]), out)
+        vectors.add_scaled(out.ravel(), out.ravel(), self._root_of_weight, y[self._rays :])
+        return out
+
+
+class PriorImageModel:
+    """B as `operator`, c as `target`, and each band's √(2λ) as `thresholds`."""
+
+    def __init__(self, problem: ScanProblem, iterate: Array, l0: float, coupling: float, blur: float) -> None:
+        """u₀ is `iterate` on the user's pixels, which suit the frame best, after a `blur`.
+
+        `l0` is a factor on the thresholds and on 1 / κ′, so at 0 nothing moves.
+        """
+        start = problem.to_user(iterate, blur, across_slices(blur, coupling)) / problem.scale
+        residual = _residual(problem, iterate)
+        self.start = start
+        problem = replace(problem, data=residual, supersample=1)
+        self.bounds, self.frame, ramp = problem.bounds(), Framelet(start.shape, levels=1), Ramp(problem)
+
+        rays = problem.rays_through_a_pixel
+        root_of_filter = np.sqrt(_filter(problem, ramp, l0 / (_KAPPA * rays)))
+        self.operator = _FilteredAndProximal(problem.projector, ramp, root_of_filter, math.sqrt(_PROXIMAL_WEIGHT))
+        room = np.empty(self.operator.output_shape, start.dtype)
+        self.target = self.operator.join(problem.forward(start) + residual, start, room)
+        self.thresholds = l0 * _THRESHOLD * problem.noise / math.sqrt(rays) * _band_factors(self.frame, coupling)
+
+    def solve(self, method: str) -> tuple[Iterator[State], Callable[[State], Array]]:
+        """Return an l0 solver's states, from x = W·u₀, and the way from a state to its allowed volume."""
+        if method == "vmepiht":
+            states = implicit_vmepiht(self.operator, self.target, self.thresholds, self.start)
+            return states, lambda state: self.bounds.clip(state.x)
+        arguments = self.operator, self.frame, self.target, self.start, self.thresholds
+        states, to_image = balanced_states(method, *arguments, norm_squared=1.0, dtype=self.start.dtype)
+        return states, lambda state: self.bounds.clip(to_image(state))
+
+
+def _filter(problem: ScanProblem, ramp: Ramp, fine_gain: float) -> Array:
+    """Φ, which is near `fine_gain` for fine details, and leaves room for the proximal term in ‖B‖ ≤ 1."""
+    room, dtype = 1 - _PROXIMAL_WEIGHT, problem.data.dtype
+    # One view alone multiplies a detail by up to the image's side, however few the views are.
+    of_one_view = problem.grid.side / min(problem.rays.bin_size_at_axis, 1)
+    coarse = room / np.hypot(1 / ramp.response, of_one_view * problem.footprint.rows_per_slice)
+    response = (fine_gain * coarse / (fine_gain + coarse)).astype(dtype)
+    # That holds for evenly spread views. A power iteration on one row shows whether these amplify more.
+    row = _thinnest(problem)
+    vector, gain = np.random.default_rng(0).normal(1, 1, row.projector.input_shape).astype(dtype), 0.0
+    for _ in range(_POWER_ITERATIONS):
+        vector /= math.sqrt(dot(vector, vector)) or 1.0
+        filtered = ramp.filtered(row.forward(vector), response)[..., : problem.rays.bins]
+        gain = math.sqrt(dot(*2 * [row.adjoint(filtered, vector)]))
+    return response * (room / max(room, _POWER_MARGIN * gain))
+
+
+def _thinnest(problem: ScanProblem) -> ScanProblem:
+    """A problem with the same gain, in as few rows as show it. Its data play no part."""
+    footprint, rows = problem.footprint, range(1)
+    if problem.rays.crosses_slices:
+        first, last = problem.rays.most_planar(np.arange(problem.rays.rows))[[0, -1]]
+        rows = footprint.rows_seeing(footprint.slices_at_axis(range(first, last + 1)))
+    rays, grid = footprint.cut(Cut(rows, footprint.slices_crossed(rows)))
+    return replace(problem, rays=rays, grid=grid, data=np.zeros(rays.shape, problem.data.dtype))
+
+
+def _residual(problem: ScanProblem, iterate: Array) -> Array:
+    """What `iterate` leaves unexplained. b is taken as A·u₀ plus this, so l0 undoes neither binning nor blur.
+
+    Φ mixes neighbouring rays, and cannot take their weights. So a ray of less than average weight is scaled here.
+    """
+    residual = problem.data - problem.forward(iterate)
+    return residual if problem.weights is None else np.minimum(problem.weights, 1) * residual
+
+
+def _band_factors(frame: Framelet, coupling: float) -> Array:
+    across, down, along = np.indices((3, 3, 3)).reshape(3, -1)
+    factors = frame.band_norms * ((across + down + along) / 2) ** _ORDER_POWER
+    return factors * np.where(across > 0, _BETWEEN_ROWS * min(coupling, 1) ** 0.5, 1)

@@ -1,0 +1,398 @@
+"""The output formats.
+
+A format's library writes the header once, with room for every pixel. Rows then go in as plain bytes,
+in any order. So a kill can tear only the rows being written, never the structure of the file, and
+memory does not depend on the number of rows.
+"""
+
+import dataclasses
+import itertools
+import json
+import math
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from .. import __version__
+from .._checks import Array
+from ..geometry.beam import Geometry, plain_arguments
+from . import pyramid
+
+FORMAT_VERSION = 1
+PIXEL = np.dtype("<f4")
+_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "nm": 1e-9}
+
+
+@dataclass(frozen=True)
+class Header:
+    """All that an output holds besides its pixels."""
+
+    shape: tuple[int, ...]
+    geometry: Geometry
+    settings: dict[str, Any]  # as JSON can hold them
+    notes: tuple[str, ...]
+    length_unit: str | None = None
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return ("row", "y", "x")[-len(self.shape) :]
+
+    @property
+    def rows(self) -> int:
+        return math.prod(self.shape[:-2])
+
+    @property
+    def row_spacing(self) -> float:
+        """A cone's voxels are cubes. Other rows lie as far apart as the detector's, whose pixels are square."""
+        geometry = self.geometry
+        return geometry.pixel_size if hasattr(geometry, "slices") else geometry.bin_size_at_axis
+
+    @property
+    def spacings(self) -> list[float]:
+        """The step along each of the `axes`."""
+        return [self.row_spacing, self.geometry.pixel_size, self.geometry.pixel_size][-len(self.shape) :]
+
+    @property
+    def metres(self) -> float | None:
+        """The length unit in metres, if it is known."""
+        return _METRES.get(self.length_unit or "")
+
+    def facts(self) -> dict[str, Any]:
+        geometry = plain_arguments(self.geometry)
+        return {
+            "format_version": FORMAT_VERSION,
+            "software": f"ctl0 {__version__}",
+            "pixel_size": self.geometry.pixel_size,
+            "row_spacing": self.row_spacing,
+            "length_unit": self.length_unit or "",
+            "settings": self.settings,
+            "geometry": {"beam": type(self.geometry).__name__, "views": self.geometry.views} | geometry,
+            "notes": list(self.notes),
+        }
+
+    def flat_facts(self) -> dict[str, Any]:
+        """The facts for a format that cannot nest them: dicts and lists become JSON text."""
+        facts = self.facts().items()
+        return {name: json.dumps(fact) if isinstance(fact, dict | list) else fact for name, fact in facts}
+
+
+@contextmanager
+def synced(path: Path, mode: str) -> Iterator[IO[bytes]]:
+    """Open a file whose bytes have reached the disk when the block ends."""
+    with path.open(mode) as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+
+
+class Format:
+    """One file with all pixels in a run, unless a subclass says otherwise."""
+
+    is_folder = False
+
+    def create(self, path: Path, header: Header) -> int:
+        """Write all but the pixels, and return the offset at which they start."""
+        raise NotImplementedError
+
+    def write(self, path: Path, header: Header, offset: int, start: int, images: Array) -> None:
+        """Store `images`, C-ordered ``(row, y, x)`` of type `PIXEL`, from row `start` on."""
+        with synced(path, "r+b") as file:
+            file.seek(offset + start * images[0].nbytes)
+            file.write(images.data)
+
+    def finish(self, path: Path) -> None:
+        """Add what depends on all the pixels. After a kill this is called again."""
+
+    def recognises(self, folder: Path) -> bool:
+        """Whether `folder` is an output of this format, and so may be replaced with all that it holds."""
+        return False
+
+
+class Npy(Format):
+    def create(self, path: Path, header: Header) -> int:
+        with path.open("wb") as file:
+            np.lib.format.write_array_header_1_0(
+                file, {"descr": PIXEL.str, "fortran_order": False, "shape": header.shape}
+            )
+            return file.tell()
+
+
+class Hdf5(Format):
+    def create(self, path: Path, header: Header) -> int:
+        import h5py
+
+        layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+        # HDF5 cannot close a file cleanly after a failed write, so it writes to memory.
+        sketch = _Sketch()
+        with h5py.File(sketch, "w") as file:
+            image = file.create_dataset("image", header.shape, PIXEL, dcpl=layout, track_times=False)
+            image.attrs.update(header.flat_facts())
+            for dimension, name in zip(image.dims, header.axes, strict=True):
+                dimension.label = name
+            offset = image.id.get_offset()
+        sketch.store(path)
+        return offset
+
+
+class _Sketch:
+    """A write-only file in memory, whose holes take no room."""
+
+    def __init__(self) -> None:
+        self.pieces: list[tuple[int, bytes]] = []
+        self.position = self.size = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self.position = offset + (0, self.position, self.size)[whence]
+        return self.position
+
+    def tell(self) -> int:
+        return self.position
+
+    def read(self, count: int = -1) -> bytes:
+        raise OSError("a sketch cannot be read")
+
+    def write(self, piece: bytes) -> None:
+        self.pieces.append((self.position, bytes(piece)))
+        self.position += len(piece)
+        self.size = max(self.size, self.position)
+
+    def truncate(self, size: int) -> None:
+        self.size = size
+
+    def flush(self) -> None:
+        pass
+
+    def store(self, path: Path) -> None:
+        with path.open("wb") as file:
+            for position, piece in self.pieces:
+                file.seek(position)
+                file.write(piece)
+            file.truncate(self.size)
+
+
+_LARGEST_PLAIN_TIFF = 2**32 - 2**25  # bytes of pixels that leave room for the pages' tags; beyond, BigTIFF
+
+
+class Tiff(Format):
+    """TIFF has no tag for a voxel's depth, so there are two descriptions: the facts, and one for ImageJ.
+
+    ImageJ reads the last of them, and other programs the first.
+    """
+
+    def create(self, path: Path, header: Header) -> int:
+        import tifffile
+
+        centimetres = 100 * header.metres if header.metres else 1
+        facts = {"shape": header.shape, "axes": "ZYX"[-len(header.shape) :]} | header.facts()
+        for_imagej = f"ImageJ=1.11a\nimages={header.rows}\nslices={header.rows}\n"
+        scale: dict[str, Any] = {}
+        resolution = 1 / (header.geometry.pixel_size * centimetres)
+        if 1e-9 < resolution < 4e9:  # the tag is a ratio of 32-bit integers
+            scale = {"resolution": (resolution,) * 2, "resolutionunit": "CENTIMETER" if header.metres else "NONE"}
+            for_imagej += f"spacing={header.row_spacing * centimetres:.12g}\n" + "unit=cm\n" * bool(header.metres)
+        is_big = math.prod(header.shape) * PIXEL.itemsize > _LARGEST_PLAIN_TIFF
+        with tifffile.TiffWriter(path, bigtiff=is_big, byteorder="<") as file:
+            offset, _ = file.write(  # type: ignore[misc]
+                shape=header.shape,
+                dtype=PIXEL,
+                photometric="minisblack",
+                software=f"ctl0 {__version__}",
+                description=json.dumps(facts),
+                returnoffset=True,
+                **scale,
+            )
+            file.overwrite_description(for_imagej)  # tifffile has put its own after ours
+        return offset
+
+
+class TiffSeries(Format):
+    is_folder = True
+
+    def create(self, path: Path, header: Header) -> int:
+        path.mkdir()
+        return 0
+
+    def write(self, path: Path, header: Header, offset: int, start: int, images: Array) -> None:
+        digits = max(5, len(str(header.rows - 1)))
+        for row, image in enumerate(images, start):
+            name = path / f"slice_{row:0{digits}}.tif"
+            # The same two steps as for one file: NumPy's own writer would not say why a write failed.
+            slice_header = dataclasses.replace(header, shape=image.shape)
+            Tiff().write(name, slice_header, Tiff().create(name, slice_header), 0, image[None])
+
+    def recognises(self, folder: Path) -> bool:
+        return all(re.fullmatch(r"slice_\d+\.tif", file.name) for file in folder.iterdir())
+
+
+_MRC_LABELS = ("software", "format_version", "pixel_size", "row_spacing", "length_unit")  # 80 characters each
+
+
+class Mrc(Format):
+    """MRC2014. Its lengths are in ångström, or as they are where the unit is not known."""
+
+    def create(self, path: Path, header: Header) -> int:
+        import mrcfile
+
+        angstroms = 1e10 * header.metres if header.metres else 1
+        with mrcfile.new(path, np.zeros((1,) * len(header.shape), PIXEL)) as file:
+            fields = file.header
+            fields.nz, fields.ny, fields.nx = fields.mz, fields.my, fields.mx = header.rows, *header.shape[-2:]
+            side = header.geometry.pixel_size * angstroms
+            file.voxel_size = side, side, header.row_spacing * angstroms
+            facts = header.facts()
+            labels = [f"{name}: {facts[name]}" for name in _MRC_LABELS]
+            fields.label[: len(labels)], fields.nlabl = labels, len(labels)
+            return fields.nbytes
+
+    def finish(self, path: Path) -> None:
+        """Viewers set their contrast from the range, mean and deviation in the header."""
+        from mrcfile.dtypes import HEADER_DTYPE
+
+        with synced(path, "r+b") as file:
+            fields = np.frombuffer(bytearray(file.read(HEADER_DTYPE.itemsize)), HEADER_DTYPE.newbyteorder("<"))
+            row_bytes = int(fields["ny"][0]) * int(fields["nx"][0]) * PIXEL.itemsize
+            rows = (np.frombuffer(file.read(row_bytes), PIXEL) for _ in range(fields["nz"][0]))
+            lows, highs, means, variances = np.transpose(
+                [(row.min(), row.max(), row.mean(dtype=float), row.var(dtype=float)) for row in rows]
+            )
+            fields["dmin"], fields["dmax"], fields["dmean"] = lows.min(), highs.max(), means.mean()
+            fields["rms"] = math.sqrt(variances.mean() + means.var())
+            file.seek(0)
+            file.write(fields.tobytes())
+
+
+class Zarr(Format):
+    is_folder = True
+
+    def create(self, path: Path, header: Header) -> int:
+        _create_zarr_array(path, header.shape, header.axes, header.facts())
+        return 0
+
+    def write(self, path: Path, header: Header, offset: int, start: int, images: Array) -> None:
+        for row, image in enumerate(images, start):
+            with synced(_zarr_chunk(path, len(header.shape), row), "wb") as file:
+                file.write(image.data)
+
+    def recognises(self, folder: Path) -> bool:
+        return all(re.fullmatch(r"zarr\.json|c(\.\d+)+", file.name) for file in folder.iterdir())
+
+
+def _create_zarr_array(path: Path, shape: tuple[int, ...], axes: Sequence[str], facts: dict[str, Any]) -> None:
+    import zarr.codecs
+
+    zarr.create_array(
+        path,
+        shape=shape,
+        dtype=PIXEL,
+        chunks=(1, *shape[-2:])[-len(shape) :],
+        serializer=zarr.codecs.BytesCodec(endian="little"),
+        compressors=None,
+        fill_value=np.nan,
+        dimension_names=axes,
+        attributes=facts,
+        chunk_key_encoding={"name": "default", "separator": "."},
+        zarr_format=3,
+    )
+
+
+def _zarr_chunk(array: Path, dimensions: int, row: int) -> Path:
+    return array / (f"c.{row}.0.0" if dimensions == 3 else "c.0.0")
+
+
+_OME_UNITS = {1.0: "meter", 1e-2: "centimeter", 1e-3: "millimeter", 1e-6: "micrometer", 1e-9: "nanometer"}
+
+
+class OmeZarr(Zarr):
+    """OME-Zarr 0.5: a group whose array ``0`` is the volume, and whose further arrays each halve the one before.
+
+    Release 0.1.0 wrote a plain array under this ending. Such a draft has no ``0``, and is finished as it began.
+    """
+
+    def create(self, path: Path, header: Header) -> int:
+        import zarr
+
+        names, unit = "zyx"[-len(header.shape) :], _OME_UNITS.get(header.metres or 0)
+        shapes = pyramid.shapes(header.shape)
+        levels = [
+            {
+                "path": str(level),
+                "coordinateTransformations": [
+                    {"type": "scale", "scale": (pooled * header.spacings).tolist()},
+                    # A coarse voxel lies in the middle of those that it pools.
+                    {"type": "translation", "translation": ((pooled - 1) / 2 * header.spacings).tolist()},
+                ],
+            }
+            for level, pooled in enumerate(pyramid.pooled_voxels(shapes))
+        ]
+        axes = [{"name": name, "type": "space"} | ({"unit": unit} if unit else {}) for name in names]
+        image = {"name": "image", "axes": axes, "datasets": levels, "type": "mean"}
+        attributes = {"ome": {"version": "0.5", "multiscales": [image]}} | header.facts()
+        zarr.create_group(path, attributes=attributes, zarr_format=3)
+        for level, shape in enumerate(shapes):
+            _create_zarr_array(path / str(level), shape, tuple(names), {})
+        return 0
+
+    def write(self, path: Path, header: Header, offset: int, start: int, images: Array) -> None:
+        super().write(path / "0" if (path / "0").is_dir() else path, header, offset, start, images)
+
+    def finish(self, path: Path) -> None:
+        import zarr
+
+        levels = itertools.takewhile(Path.is_dir, (path / str(level) for level in itertools.count()))
+        for fine_path, coarse_path in itertools.pairwise(levels):
+            fine = zarr.open_array(fine_path, mode="r")
+            for row, image in enumerate(pyramid.halved_rows(fine)):
+                with synced(_zarr_chunk(coarse_path, fine.ndim, row), "wb") as file:
+                    file.write(image.astype(PIXEL).data)
+
+    def recognises(self, folder: Path) -> bool:
+        plain = Zarr().recognises
+        return plain(folder) or all(
+            part.name == "zarr.json" or (part.name.isdecimal() and part.is_dir() and plain(part))
+            for part in folder.iterdir()
+        )
+
+
+class Png(Format):
+    """An 8-bit preview of one slice."""
+
+    def create(self, path: Path, header: Header) -> int:
+        path.touch()
+        return 0
+
+    def write(self, path: Path, header: Header, offset: int, start: int, images: Array) -> None:
+        from PIL import Image, PngImagePlugin
+
+        image = images[0].astype(np.float64)
+        black, white = np.percentile(image, [0.1, 99.9]).tolist()
+        if black == white:  # the object covers under a thousandth of the image
+            black, white = float(image.min()), float(image.max())
+        grey = np.clip((image - black) / (white - black or 1), 0, 1)
+        text = PngImagePlugin.PngInfo()
+        for name, fact in (header.flat_facts() | {"black": black, "white": white}).items():
+            text.add_text(name, str(fact))
+        with synced(path, "wb") as file:
+            Image.fromarray(np.rint(255 * grey).astype(np.uint8)).save(file, "PNG", pnginfo=text)
+
+
+BY_SUFFIX: dict[str, Format] = {
+    ".tif": Tiff(),
+    ".tiff": Tiff(),
+    ".h5": Hdf5(),
+    ".hdf5": Hdf5(),
+    ".hdf": Hdf5(),
+    ".mrc": Mrc(),
+    ".zarr": Zarr(),
+    ".ome.zarr": OmeZarr(),
+    ".npy": Npy(),
+    ".png": Png(),
+    "": TiffSeries(),
+}

@@ -1,0 +1,185 @@
+"""Where an output goes: made in a locked folder beside its path, and renamed only when it is whole."""
+
+import errno
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import filelock
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .formats import BY_SUFFIX, PIXEL, Format, Header, Png, Tiff, TiffSeries
+
+AnyPath = str | os.PathLike[str]
+
+
+def as_text(name: str, path: object) -> str:
+    """Return the text of an argument that must be a path."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a path, got {type(path).__name__}")
+    if not os.fspath(path):
+        raise ValueError(f"{name} must be a path, got an empty string")
+    return os.fsdecode(path)
+
+
+def _format_of(name: str) -> Format:
+    suffix = Path(name).suffix.lower()
+    if Path(name).name.lower().endswith(".ome.zarr"):
+        suffix = ".ome.zarr"
+    if not suffix.endswith(".zarr") and name.endswith(("/", os.sep)):
+        suffix = ""
+    if suffix in BY_SUFFIX:
+        return BY_SUFFIX[suffix]
+    if Path(name).is_dir():
+        return BY_SUFFIX[""]
+    raise ValueError(
+        f"the output {name} ends in {suffix}, which is no format that ctl0 writes; "
+        f"use {', '.join(filter(None, BY_SUFFIX))}, or a folder's name with a closing / for a TIFF series"
+    )
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+class Output:
+    """An output path, and the folder ``PATH.unfinished`` in which it is made."""
+
+    def __init__(self, path: AnyPath, overwrite: bool) -> None:
+        self.name = as_text("the output", path)
+        self.overwrite = _checks.flag("overwrite", overwrite)
+        self.format = _format_of(self.name)
+        self.path = Path(os.path.realpath(Path(self.name).expanduser()))
+        if not self.path.parent.is_dir():
+            raise FileNotFoundError(f"cannot write {self.name}: there is no folder {self.path.parent}")
+        if self.path == Path.cwd() or os.path.ismount(self.path):
+            raise ValueError(f"the output {self.name} is a folder that cannot be replaced; name a new one in it")
+        self.folder = self.path.with_name(self.path.name + ".unfinished")
+        # No reader knows these by their endings, so none takes the draft for a volume.
+        self.draft = self.folder / "draft"
+        self.staged = self.folder / "staged"
+        self.state = self.folder / "state.json"
+        self.next_state = self.folder / "state.next"
+        self._replaced = self.folder / "replaced"
+
+    def kept_rows(self, rows: range) -> range:
+        """Those rows of a stack that this format holds."""
+        return rows[len(rows) // 2 :][:1] if isinstance(self.format, Png) else rows
+
+    def shape_for(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """What is stored of an image or a volume of this shape."""
+        return shape[-2:] if isinstance(self.format, Png) else shape
+
+    def refuse_inputs(self, inputs: Iterable[AnyPath]) -> None:
+        """Refuse to write over any of `inputs`, or where a later run would read the output as one."""
+        taken = self.path.exists()
+        for name in inputs:
+            given = Path(name).expanduser()
+            if not given.exists():
+                continue
+            if taken and (given.samefile(self.path) or given.resolve().is_relative_to(self.path)):
+                raise ValueError(f"the output {self.name} would replace the input {name}; choose another output")
+            if isinstance(self.format, Tiff) and given.samefile(self.path.parent):
+                raise ValueError(
+                    f"the output {self.name} lies in the input folder, where it would pass for a projection; "
+                    "write it elsewhere"
+                )
+
+    def refuse_existing(self) -> None:
+        """Refuse to replace what is at the path, unless that was asked for and it is an output of this kind."""
+        if not self.path.exists():
+            return
+        if not self.format.is_folder:
+            if not self.path.is_file():
+                raise FileExistsError(f"{self.name} exists and is not a plain file; choose another output")
+        elif not self.path.is_dir():
+            raise FileExistsError(f"{self.name} is a file, and this output is a folder; choose another output")
+        elif not any(self.path.iterdir()):
+            return
+        elif not self.format.recognises(self.path):
+            kind = "TIFF series" if isinstance(self.format, TiffSeries) else "Zarr array"
+            raise FileExistsError(
+                f"{self.name} holds files that are no part of a {kind} from ctl0, and is never replaced; "
+                "name a new or empty folder"
+            )
+        if not self.overwrite:
+            raise FileExistsError(
+                f"{self.name} exists; choose another output, or replace it with --overwrite (overwrite=True)"
+            )
+
+    def require_space(self, needed_bytes: int) -> None:
+        disk = shutil.disk_usage(self.folder)
+        if disk.total and needed_bytes > disk.free:  # some network drives give no sizes
+            raise OSError(
+                errno.ENOSPC,
+                f"cannot write {self.name}: it needs about {needed_bytes / 1e9:,.3f} GB of disk, "
+                f"and {disk.free / 1e9:,.3f} GB is free",
+            )
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Name the output in the error of a failed write."""
+        try:
+            yield
+        except OSError as error:
+            message = f"cannot write {self.name}: {error.strerror or error}"
+            raise (OSError(error.errno, message) if error.errno else OSError(message)) from error
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Hold the folder against other runs. It stays afterwards only if it has a state to go on from."""
+        lock = filelock.FileLock(self.folder / "lock", timeout=0)
+        try:
+            with self.writing():
+                self.folder.mkdir(exist_ok=True)
+                with suppress(filelock.Timeout):
+                    lock.acquire()
+            if not lock.is_locked:
+                raise FileExistsError(f"another run is writing {self.name}; wait for it, or choose another output")
+            yield
+        finally:
+            if lock.is_locked and not self.state.exists():
+                with suppress(OSError):
+                    self.discard()
+                    Path(lock.lock_file).unlink()
+            lock.release()
+            with suppress(OSError):
+                self.folder.rmdir()
+
+    def discard(self) -> None:
+        """Throw away the unfinished work. The state goes first, so that it never tells of rows that are gone."""
+        for part in (self.state, self.next_state, self.staged, self.draft, self._replaced):
+            _remove(part)
+
+    def create(self, header: Header) -> int:
+        """Begin the draft, and return the offset to pass to `write`."""
+        with self.writing():
+            _remove(self.draft)
+            return self.format.create(self.draft, header)
+
+    def write(self, header: Header, offset: int, start: int, images: Array) -> None:
+        """Put ``(row, y, x)`` images into the draft, from row `start` on."""
+        pixels = _checks.real_array("the image", images, dtype=np.float32).astype(PIXEL, copy=False)
+        with self.writing():
+            self.format.write(self.draft, header, offset, start, pixels)
+
+    def publish(self) -> None:
+        """Give the whole draft its name."""
+        with self.writing():
+            self.format.finish(self.draft)
+        self.refuse_existing()  # hours may have passed since the first look
+        with self.writing():
+            _remove(self.staged)
+            if self.path.is_dir():
+                _remove(self._replaced)
+                self.path.rename(self._replaced)
+            self.draft.replace(self.path)
+            _remove(self._replaced)
+        self.discard()
