@@ -8,13 +8,23 @@ from pathlib import Path
 import pytest
 
 import ctl0
+from ctl0.pipeline.methods import SETTINGS
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    "name", ["README.md", "docs/reconstruction.md", "docs/solvers.md", "docs/cone.md", "docs/command-line.md"]
+    "name",
+    [
+        "README.md",
+        "docs/reconstruction.md",
+        "docs/grids.md",
+        "docs/solvers.md",
+        "docs/cone.md",
+        "docs/volumes.md",
+        "docs/command-line.md",
+    ],
 )
 def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -45,6 +55,25 @@ def test_links(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_named_source_files_exist(page):
+    folders = (ROOT / name for name in ("ctl0", "benchmarks", "tests"))
+    files = [path.as_posix() for folder in folders for path in folder.rglob("*.py")]
+    for name in re.findall(r"\w[\w/]*\.py\b", page.read_text(encoding="utf-8")):
+        assert any(file.endswith(f"/{name}") for file in files), name
+
+
+def test_the_readme_lists_every_page():
+    table = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Manual")[2]
+    assert [page.name for page in PAGES[1:] if f"{page.relative_to(ROOT).as_posix()})" not in table] == []
+
+
+def test_the_table_of_settings_is_complete():
+    page = (ROOT / "docs/reconstruction.md").read_text(encoding="utf-8")
+    first_column = " ".join(re.findall(r"^\| (.*?) \|", page.partition("## Settings")[2], re.MULTILINE))
+    assert [name for name in SETTINGS if f"`{name}`" not in first_column] == []
 
 
 def test_the_citation_is_of_this_version():
