@@ -17,7 +17,7 @@ import ctl0
 
 SIZE, ROWS, FINE = 96, 12, 2
 STAGES = {
-    "rows apart": {"coupling": 0},
+    "coupling=0": {"coupling": 0},
     "3-D TV": {"method": "tv"},
     "3-D steering": {"method": "steered"},
     "default": {},

@@ -1,4 +1,4 @@
-"""Measure `ctl0.reconstruct_file` on volumes, and print the tables of docs/volumes.md.
+"""Measure `ctl0.reconstruct_file` on volumes, and print the tables of docs/speed.md.
 
     python benchmarks/volumes.py [speed] [growth] [limit] [large] [--small]
 

@@ -64,7 +64,7 @@ def test_adjoint_on_odd_even_truncated_and_banded_geometries(size, bins, model):
     )
     for operator in (
         ctl0.Projector(geometry, model),
-        *(RayTransform(*unpacked(geometry), model, fine) for fine in (1.4, 2)),
+        *(RayTransform(*unpacked(geometry), model, fine) for fine in (2, 3)),
     ):
         image, sinogram = random_pair(operator)
         left, right = np.vdot(operator.forward(image), sinogram), np.vdot(image, operator.adjoint(sinogram))

@@ -8,8 +8,6 @@ import numpy as np
 
 from .._checks import Array
 
-_ROUNDING = 1e-9
-
 
 def rescaled(index: Any, factor: float) -> Any:
     """Where a 0-based index lies once each cell is cut into `factor` parts. A factor under 1 pools cells."""
@@ -74,7 +72,7 @@ class Grid:
 
     def finer(self, factor: float) -> Self:
         """The same slices with `factor` times as many pixels along y and x, the last of which may stick out."""
-        height, width = (math.ceil(size * factor - _ROUNDING) for size in self.shape[1:])
+        height, width = (math.ceil(size * factor) for size in self.shape[1:])
         origin = self.origin[0], rescaled(self.origin[1], factor), rescaled(self.origin[2], factor)
         return type(self)((self.slices, height, width), self.pixel_size / factor, origin)
 

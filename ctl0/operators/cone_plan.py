@@ -38,10 +38,10 @@ def transpose_each(source: Array, target: Array) -> None:
     in_parallel(swap_axes, len(source), source, target, cost_ns=source.size)
 
 
-def _paths(rays: ConeRays, grid: Grid, supersample: float, longest_stride: float) -> Array:
+def _paths(rays: ConeRays, grid: Grid, supersample: int, longest_stride: float) -> Array:
     """See `_kernels.columns` for what this holds."""
-    planes, fine = math.ceil(supersample), grid.finer(supersample)
-    crossed = all_crossings(rays.in_plane(rays.center_row).finer(planes), fine, "joseph")
+    fine = grid.finer(supersample)
+    crossed = all_crossings(rays.in_plane(rays.center_row).finer(supersample), fine, "joseph")
     cos, sin = np.cos(rays.angles_rad)[:, None], np.sin(rays.angles_rad)[:, None]
     # From the source along the central ray: to pixel (0, 0), and what a step in x or in y adds.
     corner = rays.source_to_axis - fine.x[0] * sin + fine.y[0] * cos
@@ -52,14 +52,14 @@ def _paths(rays: ConeRays, grid: Grid, supersample: float, longest_stride: float
     farthest_row = max(rays.center_row, rays.rows - 1 - rays.center_row)
     allowed = np.minimum(1 / np.maximum(np.abs(growth) * farthest_row, 1e-9), longest_stride)
     stride = _STRIDES[np.searchsorted(_STRIDES[1:], allowed, "right")]
-    parts = crossed.first, crossed.step, spacing, growth, crossed.length / planes, crossed.steep, stride
+    parts = crossed.first, crossed.step, spacing, growth, crossed.length / supersample, crossed.steep, stride
     return np.stack(parts, axis=2)
 
 
 class ConePlan:
     """It takes a whole volume, whose slices are `supersample` times as fine as the grid's."""
 
-    def __init__(self, rays: ConeRays, grid: Grid, model: str, supersample: float, dtype: np.dtype[Any]) -> None:
+    def __init__(self, rays: ConeRays, grid: Grid, model: str, supersample: int, dtype: np.dtype[Any]) -> None:
         self._maps = None
         if rays.tilt_deg:
             rows, bins = (widened(cover, _CUBIC_REACH) for cover in upright_cover(rays))

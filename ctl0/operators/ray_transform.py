@@ -48,13 +48,12 @@ class _MeanOfRays:
 
 
 def plan_in_plane(
-    plan: Callable[..., Plan], rays: Rays, grid: Grid, model: str, supersample: float, dtype: np.dtype[Any]
+    plan: Callable[..., Plan], rays: Rays, grid: Grid, model: str, supersample: int, dtype: np.dtype[Any]
 ) -> Plan:
     """`plan` takes (rays, grid, model, dtype), and need not know of `supersample`."""
     if supersample == 1:
         return plan(rays, grid, model, dtype)
-    count = math.ceil(supersample)
-    return _MeanOfRays(plan(rays.finer(count), grid.finer(supersample), model, dtype), count)
+    return _MeanOfRays(plan(rays.finer(supersample), grid.finer(supersample), model, dtype), supersample)
 
 
 class Kernels(NamedTuple):
@@ -79,7 +78,7 @@ class RayTransform(Operator):
 
     _output_name = "sinogram"
 
-    def __init__(self, rays: Rays, grid: Grid, model: str = "joseph", supersample: float = 1) -> None:
+    def __init__(self, rays: Rays, grid: Grid, model: str = "joseph", supersample: int = 1) -> None:
         self._new_plan = partial(KERNELS[type(rays)].plan, rays, grid, model, supersample)
         self._idle_plans: defaultdict[np.dtype[Any], list[Plan]] = defaultdict(list)
         self._parts = [slice(None)] if rays.crosses_slices else range(rays.rows)

@@ -1,5 +1,6 @@
 """How much memory a method needs."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,11 +20,16 @@ def is_direct(settings: Mapping[str, Any]) -> bool:
 
 def memory_needed(footprint: Footprint, settings: Mapping[str, Any]) -> int:
     """Bytes for solving all of a footprint together. Open settings count as their defaults."""
-    (rays, grid), fine = footprint, settings.get("supersample", 1)
+    factor = settings.get("supersample", 1)
+    return sum(_on_one_grid(footprint, settings, fine) for fine in {math.floor(factor), math.ceil(factor)})
+
+
+def _on_one_grid(footprint: Footprint, settings: Mapping[str, Any], fine: int) -> int:
+    (rays, grid), settings = footprint, {**settings, "supersample": fine}
     slices, (first, further) = range(grid.slices), _FBP_ARRAYS if is_direct(settings) else _ITERATIVE_ARRAYS
     if not is_direct(settings):
         slices = spanned(footprint.slices_crossed(range(rays.rows)), slices)
-    images = len(slices) * METHODS[settings["method"]].images(dict(settings)) * fine**2 * grid.pixels
+    images = len(slices) * METHODS[settings["method"]].images(settings) * fine**2 * grid.pixels
     rows = (fine * first + (rays.rows - 1) * further) * rays.views * rays.bins
     return int((images + rows) * np.dtype(settings.get("dtype", "float32")).itemsize)
 

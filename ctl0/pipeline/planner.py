@@ -1,5 +1,6 @@
 """The planner: from the data and the user's settings to a recipe. Nothing that it calls ever calls it back."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
@@ -8,6 +9,7 @@ import numpy as np
 from .. import _checks
 from ..geometry.footprint import Cut, Footprint
 from ..scans.measurement import Measurement
+from ..selection.discretisation import between, fine_share_of_a_cone, with_share
 from ..selection.search import Search
 from ..selection.volume_search import search_coupling, search_l0
 from ..solvers import masks
@@ -27,7 +29,6 @@ _SAMPLED_ROWS = 3
 _NEIGHBOURING_SLICES = 6
 # The search holds two couplings at once, and the thinnest slab of the run is a little larger than that.
 _SEARCH_ROOM = 14  # rows
-_FINE_CONE = 128
 # The l0 stage smooths too. So its start takes this share of steering's blur, and from a finer grid none.
 _START_BLUR = 0.7
 
@@ -56,12 +57,21 @@ def plan(source: Source, given: Settings, progress: bool = False) -> Recipe:
     if is_complete(named) or not open_names(with_defaults(named)):
         return recipe_of(with_defaults(named), footprint)
     with tqdm(desc="choosing weights", leave=False, disable=not progress) as bar:
-        if _may_couple(footprint, named):
-            may_end_in_l0 = not given.keys() & {"method", "l0"}
-            settings = _for_volume(source, named, may_end_in_l0, bar.update)
-        else:
-            settings = _for_slices(source, named, bar.update)
+        may_end_in_l0 = not given.keys() & {"method", "l0"}
+        settings = _searched(source, named, may_end_in_l0, bar.update)
+        if footprint.rays.crosses_slices and "supersample" not in named:
+            share = (settings.get("supersample", 1) - 1) * fine_share_of_a_cone(footprint.grid.side)
+            settings["supersample"] = with_share(share)
+        if (factor := settings.get("supersample", 1)) % 1:  # the search was on the finer of the two grids
+            coarse = _searched(source, named | {"supersample": math.floor(factor)}, may_end_in_l0, bar.update)
+            settings = between(coarse, settings)
     return recipe_of(settings, footprint)
+
+
+def _searched(source: Source, given: Settings, may_end_in_l0: bool, tick: Tick) -> Settings:
+    if _may_couple(source.footprint, given):
+        return _for_volume(source, given, may_end_in_l0, tick)
+    return _for_slices(source, given, tick)
 
 
 def recipe_of(settings: Settings, footprint: Footprint) -> Recipe:
@@ -82,7 +92,7 @@ def _required_by(footprint: Footprint, given: Settings) -> Settings:
     if len(rays.ray_models) == 1:
         model = given.get("ray_model", *rays.ray_models)
         required["ray_model"] = _checks.choice("ray_model, for this beam,", model, rays.ray_models)
-    if rays.crosses_slices and grid.side > _FINE_CONE and "supersample" not in given:
+    if rays.crosses_slices and not fine_share_of_a_cone(grid.side) and "supersample" not in given:
         required["supersample"] = 1
     return required
 

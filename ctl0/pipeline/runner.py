@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -59,8 +59,13 @@ class Runner:
 
     def __init__(self, measurement: Measurement, recipe: Recipe) -> None:
         self._measurement, self._settings = measurement, recipe.settings
+        # A fraction in `supersample` is the share of this picture in a mix with that of the next coarser grid.
+        whole, self._share = divmod(recipe.settings.get("supersample", 1), 1)
+        coarser = replace(recipe, settings={**recipe.settings, "supersample": int(whole)})
+        self._coarser = Runner(measurement, coarser) if self._share else None
         self._stages = list(recipe.stages)  # those that are not over
         self._current: tuple[Iterations, Run] | None = None
+        self._coarser_volume: Array
         self._problem: ScanProblem
         self._handed_over: Any = None
         self._notes = measurement.notes
@@ -74,6 +79,21 @@ class Runner:
         """
         if not self._stages:
             return self._filtered_back_projection()
+        if self._coarser is None:
+            return self._run_stages(tol, callback, progress)
+        as_a_start = callback and (lambda _, iterate: callback(0, iterate))
+        coarse = self._coarser.until(tol, as_a_start, progress)
+        if coarse.was_stopped:
+            return coarse
+        self._coarser_volume = coarse.volume
+        outcome = self._run_stages(tol, callback, progress)
+        return replace(outcome, seconds=coarse.seconds + outcome.seconds)
+
+    def _users_volume(self, image: Array) -> Array:
+        volume = self._problem.crop(image)
+        return volume if self._coarser is None else volume + (1 - self._share) * (self._coarser_volume - volume)
+
+    def _run_stages(self, tol: float | None, callback: Callback | None, progress: bool) -> Outcome:
         while True:
             iterations, run = self._current or self._begin_stage()
             is_last = len(self._stages) == 1
@@ -90,7 +110,7 @@ class Runner:
             del self._stages[0], iterations, run, result, watch  # the next stage needs the memory
         image = iterations.to_image(result)
         return Outcome(
-            self._problem.crop(image),
+            self._users_volume(image),
             result.stop_reason if is_last or result.stop_reason == "interrupted" else "callback",
             self._earlier_seconds + result.seconds,
             result.history if is_last else NO_HISTORY,
@@ -133,7 +153,7 @@ class Runner:
         self, callback: Callback, iterations: Iterations, is_last: bool, number: int, state: State
     ) -> object:
         def to_image(state: State) -> Array:
-            volume = self._problem.crop(iterations.to_image(state))
+            volume = self._users_volume(iterations.to_image(state))
             return volume if self._measurement.footprint.is_volume else volume[0]
 
         return callback(number if is_last else 0, Iterate(state, to_image))

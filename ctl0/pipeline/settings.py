@@ -133,7 +133,8 @@ RAY_MODEL = Setting(
 SUPERSAMPLE = Setting(
     "supersample",
     float,
-    "Solve on a grid this many times as fine, from 1 to 4, then bin.",
+    "Solve on a grid this many times as fine, from 1 to 4, then bin. A fraction mixes the pictures of the whole "
+    "numbers on either side of it.",
     convert=_supersample,
     of_the_scan=True,
 )

@@ -39,7 +39,7 @@ class SteeredVariation(TotalVariation):
     """Until it is first adapted, this is plain total variation."""
 
     def __init__(
-        self, bounds: Bounds, edge: float, window: float, coupling: float = 0.0, supersample: float = 1
+        self, bounds: Bounds, edge: float, window: float, coupling: float = 0.0, supersample: int = 1
     ) -> None:
         """`edge` is a step in value between two pixels, and `window` the width of J's average.
 

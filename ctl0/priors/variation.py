@@ -24,7 +24,7 @@ _NS_PER_VOXEL = 1.0
 class TotalVariation(Prior):
     """It works on flat arrays, in which the slices follow one another, each in a border of zeros."""
 
-    def __init__(self, bounds: Bounds, coupling: float = 0.0, supersample: float = 1, border: int = 2) -> None:
+    def __init__(self, bounds: Bounds, coupling: float = 0.0, supersample: int = 1, border: int = 2) -> None:
         """At a `coupling` of 1, slices count as lying as far apart as `supersample` pixels."""
         # The best weight falls as the coupling grows. This way the same lam suits any coupling.
         self.weight_factor = 1 / math.hypot(1, coupling)

@@ -27,8 +27,6 @@ _SCORE_EVERY = 5  # iterations
 _CLEARLY_BETTER = 0.999  # a smaller fall of the held-out error is not worth more iterations
 
 Solver = Callable[[ScanProblem, dict[str, Any]], ConvexSolver]
-Candidate = tuple[dict[str, Any], float]
-"""Some settings, and a penalty that is added to the logarithm of their held-out error."""
 
 
 @dataclass(frozen=True)
@@ -44,22 +42,6 @@ class Search:
 
     def path(self, solver: Solver, settings: dict[str, Any], usual: float = 0) -> "LamPath":
         return LamPath(self, solver, settings, usual)
-
-    def best_path(self, solver: Solver, candidates: list[Candidate], given: dict[str, Any]) -> "LamPath":
-        """Judge the candidates at lam = 1. Of those that the `given` settings make equal, the first counts."""
-        distinct: list[Candidate] = []
-        for settings, penalty in candidates:
-            if all(settings | given != earlier for earlier, _ in distinct):
-                distinct.append((settings | given, penalty))
-        paths = ((self.path(solver, settings), penalty) for settings, penalty in distinct)
-        return min(paths, key=lambda pair: pair[0].cost(0) + pair[1])[0]
-
-    def best_settings(self, solver: Solver, candidates: list[Candidate], given: dict[str, Any]) -> dict[str, Any]:
-        """Return the best candidate with its lam. With too few views to tell, that is the first, at lam = 1."""
-        if not self.is_possible:
-            return {"lam": 1.0} | candidates[0][0] | given
-        path = self.best_path(solver, candidates, given)
-        return path.settings if "lam" in given else path.settings | {"lam": path.best_lam()}
 
     def best_stop(self, states: Callable[[ScanProblem], Iterator[State]], most: int) -> int | None:
         """Return the iteration after which `states` no longer predict better; None with too few views to tell."""
@@ -90,7 +72,7 @@ class LamPath:
 
     def __init__(self, search: Search, solver: Solver, settings: dict[str, Any], usual: float) -> None:
         self.settings, self._new_solver, self._tick, self._usual = settings, solver, search.tick, usual
-        grid = {name: settings[name] for name in ("supersample", "ray_model")}
+        grid = {"supersample": math.ceil(settings["supersample"]), "ray_model": settings["ray_model"]}
         self._folds = make_folds([dataclasses.replace(problem, **grid) for problem in search.problems])
         self._solvers: dict[int, ConvexSolver] = {}
         self._errors: dict[float, Array] = {}
@@ -102,7 +84,7 @@ class LamPath:
         if index not in self._solvers:
             self._solvers[index] = self._new_solver(training, self.settings)
             yield from self._solvers[index].start(lam)
-        usual = round(_ITERATIONS * training.supersample)
+        usual = _ITERATIONS * training.supersample
         for count, state in enumerate(itertools.islice(self._solvers[index].states(lam), _PATIENCE * usual), 1):
             yield state
             if count >= usual and state.change <= _SETTLED:

@@ -17,7 +17,7 @@ from ..geometry.footprint import clipped, widened, within
 from ..geometry.grid import Grid, rescaled
 from ..geometry.rays import Rays
 from ..noise import noise_level
-from ..operators.resampling import resampled
+from ..operators.resampling import binned
 from .convex import START_ITERATIONS, ConvexSolver, steered_solver
 from .levels import PIXEL_ERROR
 from .scan_problem import ScanProblem
@@ -82,11 +82,11 @@ def _narrowed(rays: Rays, grid: Grid) -> tuple[Rays, Array]:
     return narrow, first[:, None, None] + np.arange(width)
 
 
-def _solve_roughly(problem: ScanProblem, supersample: float, settings: Mapping[str, Any]) -> ConvexSolver:
+def _solve_roughly(problem: ScanProblem, supersample: int, settings: Mapping[str, Any]) -> ConvexSolver:
     """Solve for the whole volume, mostly on a grid about half as fine as the region's, and end on the user's."""
     is_variation = "lam" in settings and "prior" not in settings and settings.get("model") != "paper"
     steering, lam = {"edge": 0.03, "window": 1.1, **settings}, settings["lam"] if is_variation else 1.0
-    if supersample >= math.sqrt(2) or min(problem.grid.shape[1:]) < 2:
+    if supersample > 1 or min(problem.grid.shape[1:]) < 2:
         return _settled(steered_solver(problem, steering), lam, START_ITERATIONS, _TOL)
     coarse = _settled(steered_solver(_pooled(problem), steering), lam, START_ITERATIONS // 2, _POOLED_TOL).image
     solver = steered_solver(replace(problem, start=_doubled(coarse, problem.grid.shape)), steering)
@@ -112,7 +112,7 @@ def _pooled(problem: ScanProblem) -> ScanProblem:
     )
     rays, grid = problem.rays.pooled(2).in_units_of(2), problem.grid.finer(0.5).in_units_of(2)
     rows = problem.rays.rows // rays.rows
-    region = resampled(problem.region.astype(np.float32), 0.5, grid.shape) > 0
+    region = binned(problem.region.astype(np.float32), 2) > 0
     if problem.rays.crosses_slices:
         grid = Grid(region[::2].shape, grid.pixel_size, (rescaled(grid.origin[0], 0.5), *grid.origin[1:]))
         region = np.logical_or.reduceat(region, np.arange(0, len(region), 2))

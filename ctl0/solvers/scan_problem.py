@@ -15,7 +15,7 @@ from ..geometry.rays import Rays
 from ..noise import noise_level
 from ..operators.base import apply, apply_adjoint
 from ..operators.ray_transform import RayTransform, fbp
-from ..operators.resampling import resampled
+from ..operators.resampling import binned, repeated
 from ..priors.interface import Bounds
 from ..scans.measurement import Measurement
 from . import extent, masks
@@ -43,7 +43,7 @@ class ScanProblem:
     nonnegative: bool
     upper: float  # in the user's unit
     ray_model: str
-    supersample: float
+    supersample: int
     scale: float
     noise: float
     start: Array | None = None  # on the user's pixels
@@ -62,8 +62,8 @@ class ScanProblem:
 
     def bounds(self) -> Bounds:
         """The allowed iterates."""
-        region = self.region if self.supersample == 1 else self.refined(self.region.astype(np.float32)) > 0
-        return Bounds(region, self.data.dtype, 0.0 if self.nonnegative else -math.inf, self.upper / self.scale)
+        lower = 0.0 if self.nonnegative else -math.inf
+        return Bounds(self.refined(self.region), self.data.dtype, lower, self.upper / self.scale)
 
     def forward(self, image: Array) -> Array:
         return apply(self.projector, image, np.empty_like(self.data))
@@ -86,12 +86,12 @@ class ScanProblem:
 
     def refined(self, image: Array) -> Array:
         """From the user's pixels to an iterate's."""
-        return resampled(image, self.supersample, self.projector.input_shape)
+        return repeated(image, self.supersample)
 
     def to_user(self, image: Array, blur: float = 0.0, blur_across_slices: float = 0.0) -> Array:
         """Bin an iterate to the user's pixels, blur it, and give it its unit back. It still fills the `grid`."""
-        binned = resampled(image, 1 / self.supersample, self.grid.shape)
-        return _blurred(_blurred(binned, blur, (1, 2)), blur_across_slices, (0,)) * self.scale
+        image = binned(image, self.supersample)
+        return _blurred(_blurred(image, blur, (1, 2)), blur_across_slices, (0,)) * self.scale
 
     def misfit(self, image: Array) -> float | None:
         """The weighted RMS residual of an image from `to_user`, over the noise's level if that is known."""
@@ -191,7 +191,7 @@ def pose(measurement: Measurement, settings: Mapping[str, Any]) -> ScanProblem:
         nonnegative=settings["nonnegative"],
         upper=settings.get("upper", math.inf),
         ray_model=settings.get("ray_model", "joseph"),
-        supersample=settings.get("supersample", 1),
+        supersample=math.ceil(settings.get("supersample", 1)),
         scale=scale,
         noise=settings.get("noise", 0.0) / (scale * pixel),
     )

@@ -48,10 +48,11 @@ def _defaults(given: Settings) -> Settings:
 
 def _search(search: Search, settings: Settings) -> Settings:
     """The budget is searched too: under a denoiser that is no proximal step, the iterates may drift off."""
+    from ...selection.slice_search import search_lam
     from ...solvers.convex import denoiser_solver
 
     if "lam" not in settings:
-        settings = search.best_settings(denoiser_solver, [({}, 0.0)], settings)
+        settings = search_lam(search, denoiser_solver, settings)
     if "max_iterations" in settings:
         return settings
     stop = search.best_stop(lambda part: denoiser_solver(part, settings).states(settings["lam"]), _MOST_ITERATIONS)

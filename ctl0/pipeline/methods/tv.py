@@ -14,9 +14,10 @@ if TYPE_CHECKING:
 
 
 def search(search: Search, settings: Settings) -> Settings:
-    from ...selection.slice_search import search_tv
+    from ...selection.slice_search import search_lam
+    from ...solvers.convex import tv_solver
 
-    return search_tv(search, settings)
+    return search_lam(search, tv_solver, settings)
 
 
 def _stages(settings: Settings, rays: Rays) -> tuple[Stage, ...]:
