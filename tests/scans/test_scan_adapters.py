@@ -61,11 +61,28 @@ def test_tomopy(public_data):
     assert misfit(cropped, image[0]) < 0.01
 
 
+@pytest.mark.parametrize("index", [index for index, (_, size, _) in enumerate(CASES) if size == 40])
+def test_grids_need_not_be_square(index):
+    """Rows of zeros about the tool's image, on a grid that much taller, leave its projections as they were."""
+    tool, size, arguments = CASES[index]
+    if tool == "astra":
+        above, below, volume = 7, 2, arguments["vol_geom"]
+        low, high = (volume["option"][name] for name in ("WindowMinY", "WindowMaxY"))
+        pixel = (high - low) / size
+        window = volume["option"] | {"WindowMinY": low - below * pixel, "WindowMaxY": high + above * pixel}
+        taller = {"vol_geom": volume | {"GridRowCount": size + above + below, "option": window}}
+    else:
+        above, below, taller = 5, 5, {"num_rows": size + 10}
+    scan = getattr(ctl0.Scan, f"from_{tool}")(SAVED[str(index)], **arguments | taller)
+    image = np.pad(SAVED[f"image{size}"], ((above, below), (0, 0)))
+    assert misfit(scan, image) < (0.02 if "fanflat_vec" in str(arguments) else 0.005)
+
+
 def test_grids_that_ctl0_lacks_are_refused():
     _, _, arguments = CASES[0]
-    with pytest.raises(ValueError, match="square"):
+    with pytest.raises(ValueError, match="square pixels"):  # fewer rows over the same window
         ctl0.Scan.from_astra(SAVED["0"], arguments["proj_geom"], arguments["vol_geom"] | {"GridRowCount": 30})
     with pytest.raises(ValueError, match="fanflat"):
         ctl0.Scan.from_astra(SAVED["0"], {"type": "parallel3d"})
-    with pytest.raises(ValueError, match="must be equal"):
-        ctl0.Scan.from_svmbir(SAVED["5"], np.arange(7), num_rows=30, num_cols=40)
+    with pytest.raises(ValueError, match="give one or the other"):
+        ctl0.Scan.from_svmbir(SAVED["5"], np.arange(7), num_rows=30, num_cols=40, image_size=40)
