@@ -1,4 +1,4 @@
-"""The cone beam beside its peers, for docs/cone.md.
+"""The cone beam beside its peers, for docs/speed.md and docs/cone.md.
 
     python benchmarks/cone.py [operators] [fdk] [search] [memory] [calibration] [--case FILE.npz]
 

@@ -37,7 +37,7 @@ def attempt(path, options, truth):
 
 
 def read_unchecked(path, **options):
-    return open_scan(path, mend=False, **options).read().row(0)
+    return open_scan(path, all_corrections=False, **options).read().row(0)
 
 
 def are_equal(one, other):

@@ -44,7 +44,7 @@ def test_stored_settings_warn_of_a_faulty_file(stored, tmp_path):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"method": "tv", "max_iterations": 1}, {"method": "piht", "start": "fbp", "max_iterations": 20}],
+    [{"method": "tv", "max_iterations": 1}, {"method": "piht", "start": "fbp", "max_iterations": 30}],
     ids=["tv", "piht"],
 )
 def test_a_sound_scan_that_is_cut_short_does_not_warn(settings):
@@ -53,6 +53,12 @@ def test_a_sound_scan_that_is_cut_short_does_not_warn(settings):
     result = ctl0.reconstruct(sinogram, geometry, **settings, **GIVEN)
     assert result.stop_reason == "max_iterations"
     assert result.misfit > 3  # a run that had converged would warn of this
+
+
+def test_a_faulty_scan_that_is_cut_short_still_warns():
+    with pytest.warns(ctl0.DataWarning, match=POOR_FIT):
+        result = ctl0.reconstruct(SINOGRAM, OFF_CENTRE, method="tv", max_iterations=8, **GIVEN)
+    assert result.stop_reason == "max_iterations"
 
 
 def test_a_run_that_its_callback_stops_does_not_warn(stored):

@@ -229,3 +229,17 @@ def test_a_bad_size_is_refused_by_name(kind, size):
 def test_a_transposed_image_is_refused():
     with pytest.raises(ValueError, match=r"\(20, 36\)"):
         ctl0.Projector(beam_of("parallel", image_size=WIDE)).forward(np.ones(TALL))
+
+
+def test_zoom_reaches_all_of_a_wide_image():
+    figure = ctl0.plot_images({"a": np.eye(20, 36)}, zoom=(10, 26, 10))
+    assert figure.axes[1].get_xlim() == (25.5, 35.5)
+
+
+def test_three_cuts_keep_the_shape_of_a_slice():
+    from ctl0.plots.summary import three_cuts
+
+    figure = three_cuts(np.random.default_rng(0).random((8, 32, 128)), "a")
+    figure.draw_without_rendering()
+    width, height = figure.axes[0].get_window_extent().size
+    assert width / height == pytest.approx(4, rel=0.3)

@@ -15,8 +15,8 @@ pytestmark = pytest.mark.filterwarnings("error::ctl0.DataWarning")
 
 BEAMS = ["parallel", "fan", "cone"]
 SIZE, ROWS = 64, 6
-# With its margin each is under half of the image, so the exterior is modelled coarsely.
-INNER, RIM = np.s_[22:42, 14:40], np.s_[0:18, 20:48]
+# With its margin each is under a fifth of the image, so the exterior is modelled coarsely.
+INNER, RIM = np.s_[26:38, 20:32], np.s_[0:12, 24:40]
 GIVEN = {"lam": 0.5, "supersample": 1, "ray_model": "joseph", "scale": 0.7, "noise": 0.15, "outliers": False}
 STEERING = {"edge": 0.03, "window": 1.1, "blur": 0.0}
 STEERED = GIVEN | STEERING | {"method": "steered", "coupling": 1.0}
@@ -68,6 +68,17 @@ def test_fbp_is_close_to_the_crop_and_the_geometry_says_where_it_lies(kind, rows
     np.testing.assert_allclose(y, whole_y[ys])
     if kind == "cone":
         np.testing.assert_allclose(result.geometry.slice_positions(), geometry.slice_positions()[rows or ...])
+
+
+@pytest.mark.parametrize(
+    "method", [{"method": "sirt"}, GIVEN | {"model": "paper", "levels": 2}, GIVEN | {"prior": "numpy:maximum"}]
+)
+def test_a_method_that_stops_early_gives_the_very_crop(method):
+    data, geometry, _ = scan_of("parallel")
+    whole, region = (
+        ctl0.reconstruct(data, geometry, roi=roi, max_iterations=5, **method) for roi in (None, INNER)
+    )
+    np.testing.assert_array_equal(region.image, whole.image[INNER])
 
 
 @pytest.mark.parametrize("kind", [*BEAMS, "stack"])

@@ -106,7 +106,7 @@ def reconstruct(
     question_sign(measurement, recipe.settings)
     unused, planning_seconds = tell_unused(settings, recipe.settings), time.perf_counter() - started
     outcome = solve(measurement, recipe, callback, progress)
-    judge_fit(outcome, given, measurement)
+    judge_fit(outcome, given.get("lam", 0), measurement)
     result = result_of(outcome, scan, recipe.settings)
     return dataclasses.replace(result, seconds=planning_seconds + result.seconds, notes=result.notes + unused)
 

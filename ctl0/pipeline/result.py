@@ -42,7 +42,7 @@ class Reconstruction:
         What was done to the data on the way.
     misfit : float or None
         How far the image's projections lie from the data, as a multiple of what the noise explains. A sound
-        scan gives about 1. For a stack, that of the worst row; None for FBP.
+        scan gives about 1. For a stack, that of the worst row; None for FBP and SIRT.
     """
 
     image: Array = field(repr=False)

@@ -68,7 +68,6 @@ class Runner:
         self._coarser_volume: Array
         self._problem: ScanProblem
         self._handed_over: Any = None
-        self._notes = measurement.notes
         self._earlier_seconds = 0.0
 
     def until(self, tol: float | None = None, callback: Callback | None = None, progress: bool = False) -> Outcome:
@@ -114,7 +113,7 @@ class Runner:
             result.stop_reason if is_last or result.stop_reason == "interrupted" else "callback",
             self._earlier_seconds + result.seconds,
             result.history if is_last else NO_HISTORY,
-            self._notes,
+            self._measurement.notes + self._overhang_note(image),
             self._problem.misfit(image),
         )
 
@@ -128,17 +127,23 @@ class Runner:
     def _pose(self) -> ScanProblem:
         problem, users = pose(self._measurement, self._settings), self._measurement.grid
         if problem.grid.pixels > users.pixels:
-            size = " × ".join(map(str, problem.grid.shape[1:]))
             _checks.require_memory(
-                f"an object that reaches past the image, on {size} pixels,",
+                f"an object that reaches past the image, on {_size(problem)} pixels,",
                 memory_needed(problem.footprint, self._settings),
                 "bin the data, or pass support=False",
             )
-            self._notes += (f"the object reaches past the image: solved on {size} pixels",)
         if "roi" in self._settings:
             _, ys, xs = region_of_interest.ranges(self._settings["roi"], users)
             problem = for_region(problem, ys, xs, self._settings)
         return problem
+
+    def _overhang_note(self, image: Array) -> tuple[str, ...]:
+        """A grid is widened on mere suspicion. Only the picture shows whether the object needed it."""
+        problem = self._problem
+        if "roi" in self._settings or problem.grid.pixels == self._measurement.grid.pixels:
+            return ()
+        note = f"the object reaches past the image: solved on {_size(problem)} pixels"
+        return (note,) if problem.has_matter_outside(image) else ()
 
     def _begin_stage(self) -> tuple[Iterations, Run]:
         started = time.perf_counter()
@@ -157,3 +162,7 @@ class Runner:
             return volume if self._measurement.footprint.is_volume else volume[0]
 
         return callback(number if is_last else 0, Iterate(state, to_image))
+
+
+def _size(problem: ScanProblem) -> str:
+    return " × ".join(map(str, problem.grid.shape[1:]))

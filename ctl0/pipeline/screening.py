@@ -88,15 +88,17 @@ def _question_level(scan: Scan) -> None:
         )
 
 
-def judge_fit(outcome: Outcome, given: Settings, source: Source) -> None:
-    """Warn if a run that has converged does not fit its data. `source` is read only to look for the cause."""
+def judge_fit(outcome: Outcome, lam: float, source: Source) -> None:
+    """Warn if the picture does not fit its data. `source` is read only to look for the cause.
+
+    A run that was cut short, or a strong prior, may fit sound data poorly too. Then a pilot must agree.
+    """
+    if outcome.was_stopped or outcome.misfit is None or outcome.misfit <= POOR_MISFIT:
+        return
     # A cone's steering never meets its tol, and has settled after its own budget.
-    is_cut_short = "max_iterations" in given and len(outcome.history) < CONE_ITERATIONS
-    if outcome.was_stopped or (outcome.stop_reason != "converged" and is_cut_short):
-        return
-    if outcome.misfit is None or outcome.misfit <= POOR_MISFIT:
-        return
+    is_settled_cone = source.footprint.rays.crosses_slices and len(outcome.history) >= CONE_ITERATIONS
+    has_converged = outcome.stop_reason == "converged" or is_settled_cone
     plane = plane_of(source, source.object_rows[0])
     sinogram = Sinogram.of(plane.data[:, 0], None if plane.weights is None else plane.weights[:, 0], plane.rays)
-    if given.get("lam", 0) <= _STRONG_LAM or affordable_pilot(sinogram).misfit > DOUBTFUL_MISFIT:
+    if (has_converged and lam <= _STRONG_LAM) or affordable_pilot(sinogram).misfit > DOUBTFUL_MISFIT:
         _checks.warn(poor_fit_warning(outcome.misfit, sinogram))

@@ -67,7 +67,7 @@ def plot_images(
         if np.ptp(truth):
             panels = [(f"{title}\n{psnr(image, truth):.2f} dB", image) for title, image in panels]
         panels.insert(0, ("truth", truth))
-    square = None if zoom is None else _square(zoom, min(min(image.shape) for _, image in panels))
+    square = None if zoom is None else _square(zoom, *np.min([image.shape for _, image in panels], 0).tolist())
 
     rows = 1 + (square is not None) + (truth is not None)
     figure = new_figure(_PANEL_INCHES * len(panels) + 0.9, _PANEL_INCHES * rows + 0.5)
@@ -100,11 +100,14 @@ def _picture(name: str, value: object, truth: Array | None) -> Array:
     return image
 
 
-def _square(zoom: tuple[int, int, int], size: int) -> tuple[int, int, int]:
+def _square(zoom: tuple[int, int, int], height: int, width: int) -> tuple[int, int, int]:
     if np.shape(zoom) != (3,):
         raise ValueError(f"zoom must be (top, left, side) in pixels, got {zoom!r}")
-    side = _checks.integer("the side of zoom", zoom[2], at_most=size)
-    top, left = (_checks.integer("the corner of zoom", at, at_least=0, at_most=size - side) for at in zoom[:2])
+    side = _checks.integer("the side of zoom", zoom[2], at_most=min(height, width))
+    top, left = (
+        _checks.integer("the corner of zoom", at, at_least=0, at_most=size - side)
+        for at, size in ((zoom[0], height), (zoom[1], width))
+    )
     return top, left, side
 
 

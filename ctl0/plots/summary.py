@@ -16,7 +16,7 @@ from .images import grey_range
 # Jupyter typesets whatever stands between dollar signs, except under these classes.
 NO_MATH = "tex2jax_ignore mathjax_ignore"
 _LONGEST_FACT = 60  # characters; a stored mask is far longer
-# A cut across the rows is drawn to scale, but within these shares of a slice's side.
+# Each axis is drawn to scale, but within these shares of a slice's longer side.
 _THINNEST, _THICKEST = 0.15, 1.0
 
 
@@ -35,16 +35,16 @@ def summary_png(image: Array, title: str) -> bytes:
 
 def three_cuts(volume: Array, title: str) -> Figure:
     """Cut through the middle at right angles. The two cuts across the rows lie beside the axes that they share."""
-    rows, size, _ = volume.shape
+    size = max(volume.shape[1:])
     row, y, x = (side // 2 for side in volume.shape)
     cuts = volume[row], volume[:, :, x].T, volume[:, y]
     # The rows that a stopped run did not reach are NaN.
     values = np.concatenate([cut[np.isfinite(cut)] for cut in cuts])
     low, high = grey_range(values if values.size else np.zeros(1))
-    thickness = min(max(rows / size, _THINNEST), _THICKEST)
-    figure = new_figure(2.2 + 3.2 * (1 + thickness), 1.3 + 3.2 * (1 + thickness))
+    thickness, height, width = np.clip(np.divide(volume.shape, size), _THINNEST, _THICKEST).tolist()
+    figure = new_figure(2.2 + 3.2 * (width + thickness), 1.3 + 3.2 * (height + thickness))
     (flat, side), (front, corner) = figure.subplots(
-        2, 2, sharex="col", sharey="row", width_ratios=(1, thickness), height_ratios=(1, thickness)
+        2, 2, sharex="col", sharey="row", width_ratios=(width, thickness), height_ratios=(height, thickness)
     )
     for axes, cut, name in zip(
         (flat, side, front), cuts, (f"{title}, row {row}", f"x = {x}", f"y = {y}"), strict=True

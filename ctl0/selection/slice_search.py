@@ -3,7 +3,9 @@
 import math
 from typing import Any
 
+from ..noise import noise_level
 from ..solvers.convex import steered_solver
+from ..solvers.levels import PIXEL_ERROR
 from .discretisation import PLAIN, best_discretisation, is_large
 from .search import LamPath, Search, Solver
 
@@ -17,6 +19,7 @@ _BLUR_BIAS = 0.02
 # Joseph's interpolation blurs, and an image on its own grid makes up for that by being too sharp by about this.
 _JOSEPH_BLUR = 0.1
 _MOST_BLUR = 0.45
+_WHITE = 0.85
 
 
 def search_lam(search: Search, solver: Solver, settings: dict[str, Any]) -> dict[str, Any]:
@@ -40,7 +43,18 @@ def search_steering(search: Search, settings: dict[str, Any]) -> dict[str, Any]:
         for_texture = search.path(steered_solver, path.settings | {"edge": _TEXTURE_EDGE}, _TEXTURE_POWER)
         if for_texture.least_cost() + _TEXTURE_MARGIN < path.least_cost():
             path, lam = for_texture, for_texture.best_lam()
-    return path.settings | {"blur": best_blur(path), "lam": lam}
+    return path.settings | {"blur": best_blur(path, _white_share(search)), "lam": lam}
+
+
+def _white_share(search: Search) -> float:
+    """The lam at which the blur is judged: 1, or less by as much as correlated noise has raised the weight.
+
+    Such noise comes from a detector that blurs the object too. At the full weight, held-out views would ask for
+    a sharper picture merely to get back the contrast that the penalty took.
+    """
+    problem = search.problems[0]
+    share = math.hypot(noise_level(problem.data, problem.weights), PIXEL_ERROR) / problem.noise
+    return 1.0 if share > _WHITE else max(share, 0.5)
 
 
 def usual_power(settings: dict[str, Any]) -> int:

@@ -22,6 +22,7 @@ _WIDEST_FAN_RAD = math.radians(35)
 _FAINTEST, _DEVIATIONS = 0.03, 2
 # The grid grows only for an object that sticks out by more than this many pixels; less may be its blurred rim.
 _OVERHANG = 3
+_CLOSE_VIEWS = 24  # or more
 
 
 def continued(data: Array, weights: Array | None, rays: Rays) -> tuple[Array, Array | None, Rays]:
@@ -58,8 +59,10 @@ def _rays_of(rays: Rays, bins: Array) -> tuple[Array, Array]:
 
 def _open_sides(crossing: Array) -> tuple[bool, bool]:
     """Whether the object runs past the first bin, and past the last, in some view."""
-    first, last = crossing[:, 0].any(), crossing[:, -1].any()
-    return bool(first), bool(last)
+    ends = crossing[:, [0, -1]]
+    # Matter shows in the next view too, unless that is far off. A spot on the detector does not.
+    first, last = (ends[1:] & ends[:-1] if len(ends) >= _CLOSE_VIEWS else ends).T
+    return bool(first.any()), bool(last.any())
 
 
 def holding_the_object(crossing: Array, rays: Rays, grid: Grid) -> tuple[range, range]:

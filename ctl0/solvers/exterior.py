@@ -16,18 +16,20 @@ from .._checks import Array
 from ..geometry.footprint import clipped, widened, within
 from ..geometry.grid import Grid, rescaled
 from ..geometry.rays import Rays
-from ..noise import noise_level
 from ..operators.resampling import binned
 from .convex import START_ITERATIONS, ConvexSolver, steered_solver
 from .levels import PIXEL_ERROR
 from .scan_problem import ScanProblem
 
 _MARGIN = 8  # pixels about the region are solved with it, and take up the error at its rim
+_LARGEST_SHARE = 0.2  # of the pixels; a larger region is cut from the whole, since it would save little
 # The coarse solve ends at this change, and at a tighter one if it is on the user's grid and so has the last word.
 _POOLED_TOL, _TOL, _MOST_ITERATIONS = 0.02, 4e-3, 100
 # Details that pooled pixels miss would act as noise on the region, at a cost of up to 1 dB. So many iterations on
 # the user's grid bring most of them back.
 _FINE_ITERATIONS = 2
+# The exterior's projections are off by about this share of their curvature, averaged over so many bins.
+_EDGE_ERROR, _EDGE_BINS = 0.22, 7
 
 
 def for_region(problem: ScanProblem, ys: range, xs: range, settings: Mapping[str, Any]) -> ScanProblem:
@@ -41,21 +43,20 @@ def for_region(problem: ScanProblem, ys: range, xs: range, settings: Mapping[str
     box_ys, box_xs = (
         clipped(widened(part, _MARGIN), len(every)) for part, every in zip((ys, xs), whole, strict=True)
     )
-    if 2 * len(box_ys) * len(box_xs) > problem.grid.pixels:  # so large a region would save nothing
+    # A method that relies on stopping early, or on a prior unlike the exterior's, would give another picture.
+    is_variation = "lam" in settings and "prior" not in settings and settings.get("model") != "paper"
+    if not is_variation or len(box_ys) * len(box_xs) > _LARGEST_SHARE * problem.grid.pixels:
         return replace(problem, kept=(problem.kept[0], within(ys, whole[0]), within(xs, whole[1])), mask=mask)
 
     box, grid = (
         np.s_[:, box_ys.start : box_ys.stop, box_xs.start : box_xs.stop],
         problem.grid.box(None, box_ys, box_xs),
     )
-    plain = replace(
-        problem, supersample=1, noise=problem.noise or math.hypot(noise_level(problem.data), PIXEL_ERROR)
-    )
+    plain = replace(problem, supersample=1)
     solver, (rays, bins) = _solve_roughly(plain, problem.supersample, settings), _narrowed(problem.rays, grid)
     region = replace(
         problem,
         data=np.take_along_axis(problem.data - solver.projected, bins, axis=2),
-        weights=None if problem.weights is None else np.take_along_axis(problem.weights, bins, axis=2),
         rays=rays,
         grid=grid,
         kept=(problem.kept[0], within(ys, box_ys), within(xs, box_xs)),
@@ -64,7 +65,19 @@ def for_region(problem: ScanProblem, ys: range, xs: range, settings: Mapping[str
         start=solver.image[box].copy(),
     )
     region.data[:] += region.forward(region.first_iterate())  # only the exterior's projections are to go
-    return region
+    weights = _trust(np.take_along_axis(problem.data, bins, axis=2) - region.data, problem.noise)
+    if problem.weights is not None:
+        weights *= np.take_along_axis(problem.weights, bins, axis=2)
+    return replace(region, weights=weights)
+
+
+def _trust(exterior: Array, noise: float) -> Array:
+    """Weights for the rays. Where one grazes an edge of the exterior, the coarse pixels there add to its noise."""
+    from scipy.ndimage import uniform_filter1d
+
+    curvature = np.pad(np.diff(exterior, 2), ((0, 0), (0, 0), (1, 1)))
+    variance = uniform_filter1d(np.square(_EDGE_ERROR / noise * curvature), _EDGE_BINS)
+    return np.asarray(1 / (1 + variance))
 
 
 def _narrowed(rays: Rays, grid: Grid) -> tuple[Rays, Array]:
@@ -84,8 +97,7 @@ def _narrowed(rays: Rays, grid: Grid) -> tuple[Rays, Array]:
 
 def _solve_roughly(problem: ScanProblem, supersample: int, settings: Mapping[str, Any]) -> ConvexSolver:
     """Solve for the whole volume, mostly on a grid about half as fine as the region's, and end on the user's."""
-    is_variation = "lam" in settings and "prior" not in settings and settings.get("model") != "paper"
-    steering, lam = {"edge": 0.03, "window": 1.1, **settings}, settings["lam"] if is_variation else 1.0
+    steering, lam = {"edge": 0.03, "window": 1.1, **settings}, settings["lam"]
     if supersample > 1 or min(problem.grid.shape[1:]) < 2:
         return _settled(steered_solver(problem, steering), lam, START_ITERATIONS, _TOL)
     coarse = _settled(steered_solver(_pooled(problem), steering), lam, START_ITERATIONS // 2, _POOLED_TOL).image

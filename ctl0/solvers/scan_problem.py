@@ -19,9 +19,11 @@ from ..operators.resampling import binned, repeated
 from ..priors.interface import Bounds
 from ..scans.measurement import Measurement
 from . import extent, masks
+from .levels import effective_noise
 
 # The weight of total variation at lam = 1, as a multiple of noise·√(rays through a pixel).
 _UNIT_WEIGHT = 0.85
+_FAINTEST_MATTER = 0.1  # of the object's level
 _ROWS_NEARBY = 5  # two to each side, which a slab's halo holds
 
 
@@ -101,6 +103,12 @@ class ScanProblem:
         total_weight = projected.size if self.weights is None else self.weights.sum(dtype=np.float64)
         return math.sqrt(2 * self.data_term(projected) / (total_weight or 1)) / self.noise
 
+    def has_matter_outside(self, image: Array) -> bool:
+        """Whether an image from `to_user` holds more than noise beside the user's pixels."""
+        outside = np.abs(image[self.kept[0]])
+        outside[:, self.kept[1], self.kept[2]] = 0
+        return bool(binned(outside, 3).max() > _FAINTEST_MATTER * self.scale)
+
     def crop(self, image: Array) -> Array:
         """Return the user's part of an image from `to_user`."""
         image, real = image[self.kept].copy(), image.dtype.type
@@ -164,7 +172,7 @@ def pose(measurement: Measurement, settings: Mapping[str, Any]) -> ScanProblem:
     slices, ys, xs = map(range, users.shape)
     region = np.ones(users.shape[1:], bool)
     if settings["support"]:
-        noise = noise_level(data)
+        noise = max(noise_level(data), effective_noise(data[:, rays.rows // 2], None))
         data, weights, rays = extent.continued(data, weights, rays)
         crossing = extent.object_rays(data, noise)
         ys, xs = extent.holding_the_object(crossing, rays, users)

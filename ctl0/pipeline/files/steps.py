@@ -117,7 +117,7 @@ class FileRun:
                 self._note(note)
             self._reconstruct(job, bar)
         if self.worst is not None:
-            judge_fit(self.worst, self.solving, _Quiet(self.file, self.source.staged))
+            judge_fit(self.worst, self.solving.get("lam", 0), _Quiet(self.file, self.source.staged))
         if fingerprint(self.file.files, output) != state.input:
             output.discard()
             raise ValueError("the input changed while it was being read; run again when it is complete")
