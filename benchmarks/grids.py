@@ -60,7 +60,7 @@ def region(kind, name, size, views):
         for roi in regions
     ]
     of_whole, *of_regions = median_seconds(*(lambda roi=roi: solve(roi) for roi in (None, *regions)), rounds=3)
-    shape = " × ".join(map(str, truth.shape))
+    shape, ratio = " × ".join(map(str, truth.shape)), np.mean(of_regions) / of_whole
     return (
         kind,
         name,
@@ -68,7 +68,7 @@ def region(kind, name, size, views):
         views,
         f"{max(losses):.2f}",
         f"{of_whole:.2f}",
-        f"{np.mean(of_regions) / of_whole:.2f}",
+        f"{ratio:.2f}",
     )
 
 

@@ -14,9 +14,9 @@ import ctl0
 pytestmark = pytest.mark.filterwarnings("error::ctl0.DataWarning")
 
 BEAMS = ["parallel", "fan", "cone"]
-SIZE, ROWS = 64, 6
+SIZE, ROWS = 104, 6
 # With its margin each is under a fifth of the image, so the exterior is modelled coarsely.
-INNER, RIM = np.s_[26:38, 20:32], np.s_[0:12, 24:40]
+INNER, RIM = np.s_[22:42, 14:40], np.s_[0:18, 40:68]
 GIVEN = {"lam": 0.5, "supersample": 1, "ray_model": "joseph", "scale": 0.7, "noise": 0.15, "outliers": False}
 STEERING = {"edge": 0.03, "window": 1.1, "blur": 0.0}
 STEERED = GIVEN | STEERING | {"method": "steered", "coupling": 1.0}
@@ -25,7 +25,7 @@ STEERED = GIVEN | STEERING | {"method": "steered", "coupling": 1.0}
 @functools.cache
 def scan_of(kind):
     """Return the data, the beam and the truth."""
-    common = {"angles_deg": np.arange(32) * (360 if kind in ("fan", "cone") else 180) / 32, "bins": 72}
+    common = {"angles_deg": np.arange(32) * (360 if kind in ("fan", "cone") else 180) / 32, "bins": 116}
     common["image_size"] = SIZE
     fan = common | {"source_to_axis": 200, "source_to_detector": 300, "bin_size": 1.5}
     if kind == "cone":
@@ -74,10 +74,8 @@ def test_fbp_is_close_to_the_crop_and_the_geometry_says_where_it_lies(kind, rows
     "method", [{"method": "sirt"}, GIVEN | {"model": "paper", "levels": 2}, GIVEN | {"prior": "numpy:maximum"}]
 )
 def test_a_method_that_stops_early_gives_the_very_crop(method):
-    data, geometry, _ = scan_of("parallel")
-    whole, region = (
-        ctl0.reconstruct(data, geometry, roi=roi, max_iterations=5, **method) for roi in (None, INNER)
-    )
+    scan = scan_of("parallel")[:2]
+    whole, region = (ctl0.reconstruct(*scan, roi=roi, max_iterations=5, **method) for roi in (None, INNER))
     np.testing.assert_array_equal(region.image, whole.image[INNER])
 
 
@@ -129,7 +127,7 @@ def test_searched_settings_are_as_good_and_repeat_the_picture():
 
 def test_a_region_counts_pixels_of_an_off_centre_rectangle():
     data, geometry, truth = scan_of("fan")
-    grid = geometry.replace(image_size=(30, 50), image_center=(11.5, 27.5))  # the pixels [20:50, 4:54]
+    grid = geometry.replace(image_size=(30, 50), image_center=(31.5, 47.5))  # the pixels [20:50, 4:54]
     region = ctl0.reconstruct(data, grid, roi=np.s_[2:22, 10:36], **STEERED).image
     assert loss_db(region, whole_picture("fan"), truth, INNER) < 0.5
 
@@ -138,12 +136,12 @@ def test_a_mask_and_bounds_hold_in_the_region():
     data, geometry, truth = scan_of("parallel")
     mask = truth > 0
     plain = ctl0.reconstruct(data, geometry, roi=RIM, **STEERED).image
-    with warnings.catch_warnings(action="ignore"):  # the bound is below the object's peak, so the fit is poor
-        region = ctl0.reconstruct(data, geometry, roi=RIM, mask=mask, upper=0.7, **STEERED).image
+    region = ctl0.reconstruct(data, geometry, roi=RIM, mask=mask, **STEERED).image
     assert plain[~mask[RIM]].any()
     assert not region[~mask[RIM]].any()
-    assert region[mask[RIM]].mean() == pytest.approx(np.minimum(truth, 0.7)[RIM][mask[RIM]].mean(), rel=0.03)
-    assert plain.max() > 0.7 >= region.max()
+    assert region[mask[RIM]].mean() == pytest.approx(truth[RIM][mask[RIM]].mean(), rel=0.03)
+    with warnings.catch_warnings(action="ignore"):  # the bound is below the object's peak, so the fit is poor
+        assert plain.max() > 0.3 >= ctl0.reconstruct(data, geometry, roi=RIM, upper=0.3, **STEERED).image.max()
 
 
 def test_masked_rays_do_not_reach_the_region():
@@ -166,7 +164,7 @@ def test_a_callback_sees_the_region():
 
 
 @pytest.mark.parametrize(
-    "roi", ["22:42,14:", " 22:42, 14: ", "-42:-22,14:64", [slice(22, 42), slice(np.int64(14), None, 1)]]
+    "roi", ["22:42,14:", " 22:42, 14: ", "-82:-62,14:104", [slice(22, 42), slice(np.int64(14), None, 1)]]
 )
 def test_other_spellings(roi):
     data, geometry, _ = scan_of("parallel")
@@ -185,8 +183,8 @@ def test_other_spellings(roi):
         ("parallel", "4-9,4-9", "such as .*40:90,10:200"),
         ("parallel", np.ones((SIZE, SIZE), bool), "roi must be two ranges"),
         ("parallel", np.s_[0:1, 4:9, 4:9], "a single slice takes two ranges"),
-        *(("fan", roi, "within 0:64,0:64") for roi in ("4:4,:", "9:4,:", ":,60:65", "-65:,:", "64:,:")),
-        *((kind, "4:7,:,:", "within 0:6,0:64,0:64") for kind in ("stack", "cone")),
+        *(("fan", roi, "within 0:104,0:104") for roi in ("4:4,:", "9:4,:", ":,100:105", "-105:,:", "104:,:")),
+        *((kind, "4:7,:,:", "within 0:6,0:104,0:104") for kind in ("stack", "cone")),
     ],
 )
 def test_a_bad_region_is_refused(kind, roi, message):

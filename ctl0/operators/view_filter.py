@@ -33,7 +33,7 @@ class ViewFilter:
         self._weights = np.broadcast_to(weights.astype(dtype), (rays.views, rays.bins))
         self._responses: dict[int, Array] = {}
         # The filtered view is needed wherever a pixel lands, also beside the detector.
-        reach = grid.reach / rays.bin_size_at_axis
+        reach = grid.reach / rays.bin_size_at_axis / math.sqrt(max(1 - (grid.reach / rays.clear_radius) ** 2, 0.1))
         beyond = max(reach - rays.center, reach + rays.center - rays.bins + 1, 0)
         self.least_margin = math.ceil(min(beyond, 2 * rays.bins)) + 2
 

@@ -15,7 +15,6 @@ from . import image_folder, mdoc, text
 from .file_formats import format_of
 from .named import choose_angles, listing, lookup
 from .scanner_folder import settings_in
-from .signed import restore_counts
 from .source import Angles, Frames, Source, names_angles
 from .stores import MemoryStore
 
@@ -53,7 +52,6 @@ def read_source(path: Path, options: Options) -> Source:
                 setattr(source, kind, dataclasses.replace(frames, flips=source.projections.flips))
     if options.axes and source.projections.picked is None:
         source.projections = source.projections.with_axes(options.axes)
-    restore_counts(source, options)
     return source
 
 

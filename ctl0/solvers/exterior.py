@@ -17,16 +17,17 @@ from ..geometry.footprint import clipped, widened, within
 from ..geometry.grid import Grid, rescaled
 from ..geometry.rays import Rays
 from ..operators.resampling import binned
-from .convex import START_ITERATIONS, ConvexSolver, steered_solver
+from .convex import START_ITERATIONS, ConvexSolver, steered_solver, tv_solver
 from .levels import PIXEL_ERROR
 from .scan_problem import ScanProblem
 
 _MARGIN = 8  # pixels about the region are solved with it, and take up the error at its rim
-_LARGEST_SHARE = 0.2  # of the pixels; a larger region is cut from the whole, since it would save little
+# A region of more than this share of the pixels, or in a slice of fewer than these, would save little.
+_LARGEST_SHARE, _FEWEST_PIXELS = 0.2, 100**2
 # The coarse solve ends at this change, and at a tighter one if it is on the user's grid and so has the last word.
 _POOLED_TOL, _TOL, _MOST_ITERATIONS = 0.02, 4e-3, 100
 # Details that pooled pixels miss would act as noise on the region, at a cost of up to 1 dB. So many iterations on
-# the user's grid bring most of them back.
+# the user's grid bring most of them back, and twice as many where the noise is no larger than their error.
 _FINE_ITERATIONS = 2
 # The exterior's projections are off by about this share of their curvature, averaged over so many bins.
 _EDGE_ERROR, _EDGE_BINS = 0.22, 7
@@ -45,7 +46,8 @@ def for_region(problem: ScanProblem, ys: range, xs: range, settings: Mapping[str
     )
     # A method that relies on stopping early, or on a prior unlike the exterior's, would give another picture.
     is_variation = "lam" in settings and "prior" not in settings and settings.get("model") != "paper"
-    if not is_variation or len(box_ys) * len(box_xs) > _LARGEST_SHARE * problem.grid.pixels:
+    pixels = problem.grid.pixels
+    if not is_variation or len(box_ys) * len(box_xs) > _LARGEST_SHARE * pixels or pixels < _FEWEST_PIXELS:
         return replace(problem, kept=(problem.kept[0], within(ys, whole[0]), within(xs, whole[1])), mask=mask)
 
     box, grid = (
@@ -97,12 +99,13 @@ def _narrowed(rays: Rays, grid: Grid) -> tuple[Rays, Array]:
 
 def _solve_roughly(problem: ScanProblem, supersample: int, settings: Mapping[str, Any]) -> ConvexSolver:
     """Solve for the whole volume, mostly on a grid about half as fine as the region's, and end on the user's."""
-    steering, lam = {"edge": 0.03, "window": 1.1, **settings}, settings["lam"]
+    new_solver, lam = steered_solver if "edge" in settings else tv_solver, settings["lam"]
     if supersample > 1 or min(problem.grid.shape[1:]) < 2:
-        return _settled(steered_solver(problem, steering), lam, START_ITERATIONS, _TOL)
-    coarse = _settled(steered_solver(_pooled(problem), steering), lam, START_ITERATIONS // 2, _POOLED_TOL).image
-    solver = steered_solver(replace(problem, start=_doubled(coarse, problem.grid.shape)), steering)
-    for _ in itertools.islice(solver.states(lam), _FINE_ITERATIONS):
+        return _settled(new_solver(problem, settings), lam, START_ITERATIONS, _TOL)
+    coarse = _settled(new_solver(_pooled(problem), settings), lam, START_ITERATIONS // 2, _POOLED_TOL).image
+    solver = new_solver(replace(problem, start=_doubled(coarse, problem.grid.shape)), settings)
+    is_clean = problem.noise < 2 * PIXEL_ERROR
+    for _ in itertools.islice(solver.states(lam), _FINE_ITERATIONS * (1 + is_clean)):
         pass
     return solver
 

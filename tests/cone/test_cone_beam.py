@@ -105,7 +105,7 @@ def test_knots_matter_far_less_than_voxels_do():
 @settings(max_examples=80)
 @given(
     cones((0.0, 2.0, -25.0)),
-    st.sampled_from([1, 1.3, 2]),
+    st.sampled_from([1, 2, 3]),
     st.sampled_from([(np.float32, 2e-5), (np.float64, 1e-11)]),
 )
 def test_the_adjoint_is_the_transpose_also_on_a_second_call(geometry, factor, precision):

@@ -17,6 +17,7 @@ import tifffile
 from scan_kit import ANGLES, COUNTS, DARK, FLAT, STACK, assert_is_the_scan, write_exchange
 
 import ctl0
+from ctl0.pipeline.reading.signed import restore_counts
 from ctl0.readers.gathering import read_source
 from ctl0.scans.options import Options
 
@@ -31,7 +32,8 @@ def values(frames):
 
 
 def stored(path, **options):
-    return values(read_source(path, Options(**options)).projections)
+    restore_counts(source := read_source(path, Options(**options)), Options(**options))
+    return values(source.projections)
 
 
 @pytest.mark.parametrize(

@@ -10,11 +10,13 @@ from ...readers.source import Angles, Frames, Source
 from ...scans.options import Options, option
 from .angles import view_angles
 from .recording import Recording
+from .signed import restore_counts
 
 
 def inspect_file(path: Path, options: Options) -> tuple[Source, Angles | None]:
     """Read all that the headers say."""
     source = read_source(path, options)
+    restore_counts(source, options)
     if 1 not in source.projections.shape[::2]:
         source.projections.require_limits()
     source.projections.store.require_written(source.projections.name)

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from ..calibration.corrections.counts import guess_kind
-from ..scans.options import Options
-from .source import Frames, Source
-from .stores import OffsetStore
+from ...calibration.corrections.counts import guess_kind
+from ...readers.source import Frames, Source
+from ...readers.stores import OffsetStore
+from ...scans.options import Options
 
 _OFFSET = 2**15
 _FAR_BELOW_ZERO = -1000  # counts from which a dark was taken do not fall so low
