@@ -48,9 +48,17 @@ class Source(Protocol):
     def read(self, cut: Cut) -> Measurement: ...
 
 
-def plan(source: Source, given: Settings, progress: bool = False) -> Recipe:
-    """Complete checked settings from defaults and from a few rows of the data. Complete ones need no data."""
+def plan(source: Source, given: Settings, progress: bool = False, tick: Tick | None = None) -> Recipe:
+    """Complete checked settings from defaults and from a few rows of the data. Complete ones need no data.
+
+    `tick` is called after each iteration of the search, on any of its threads. It may raise, to end the search.
+    """
     from .._progress import tqdm
+
+    def step() -> None:
+        bar.update()
+        if tick is not None:
+            tick()
 
     footprint, named = source.footprint, with_method(given)
     named |= _required_by(footprint, named)
@@ -58,12 +66,12 @@ def plan(source: Source, given: Settings, progress: bool = False) -> Recipe:
         return recipe_of(with_defaults(named), footprint)
     with tqdm(desc="choosing weights", leave=False, disable=not progress) as bar:
         may_end_in_l0 = not given.keys() & {"method", "l0"}
-        settings = _searched(source, named, may_end_in_l0, bar.update)
+        settings = _searched(source, named, may_end_in_l0, step)
         if footprint.rays.crosses_slices and "supersample" not in named:
             share = (settings.get("supersample", 1) - 1) * fine_share_of_a_cone(footprint.grid.side)
             settings["supersample"] = with_share(share)
         if (factor := settings.get("supersample", 1)) % 1:  # the search was on the finer of the two grids
-            coarse = _searched(source, named | {"supersample": math.floor(factor)}, may_end_in_l0, bar.update)
+            coarse = _searched(source, named | {"supersample": math.floor(factor)}, may_end_in_l0, step)
             settings = between(coarse, settings)
     return recipe_of(settings, footprint)
 
