@@ -23,6 +23,8 @@ from .. import __version__
 from .._checks import Array
 from ..geometry.beam import Geometry, plain_arguments
 from . import pyramid
+from .pyramid import Shape
+from .spans import Span
 
 FORMAT_VERSION = 1
 PIXEL = np.dtype("<f4")
@@ -91,6 +93,19 @@ def synced(path: Path, mode: str) -> Iterator[IO[bytes]]:
         os.fsync(file.fileno())
 
 
+def row_bytes(shape: Shape) -> int:
+    return math.prod(shape[-2:]) * PIXEL.itemsize
+
+
+def _pixels_end(shape: Shape, offset: int) -> int:
+    return offset + math.prod(shape) * PIXEL.itemsize
+
+
+def _copy(span: Span, target: IO[bytes], position: int) -> None:
+    target.seek(position)
+    target.writelines(span.blocks())
+
+
 class Format:
     """One file with all pixels in a run, unless a subclass says otherwise."""
 
@@ -108,6 +123,35 @@ class Format:
 
     def finish(self, path: Path) -> None:
         """Add what depends on all the pixels. After a kill this is called again."""
+
+    def row_spans(self, path: Path, shape: Shape, offset: int, rows: range) -> list[Span]:
+        """Where all that `write` stores for `rows` lies."""
+        return [Span(path, offset + rows.start * row_bytes(shape), offset + rows.stop * row_bytes(shape))]
+
+    def header_spans(self, path: Path, shape: Shape, offset: int) -> list[Span]:
+        """Where all that `create` stores lies, but for what `finish` writes over."""
+        return [Span(path, 0, offset), Span(path, _pixels_end(shape, offset))]
+
+    def is_cut_off(self, path: Path, shape: Shape, row: int) -> bool:
+        """Whether a row that has a file to itself lacks its end. This needs no checksum."""
+        return False
+
+    def renew_header(self, path: Path, spare: Path, header: Header, offset: int, rows: list[range]) -> int:
+        """Write the header again and keep `rows`, using the free path `spare`. Return the new offset."""
+        new_offset, end = self.create(spare, header), _pixels_end(header.shape, offset)
+        if new_offset == offset:
+            with synced(path, "r+b") as file:
+                _copy(Span(spare, 0, offset), file, 0)
+                file.truncate(end)
+                _copy(Span(spare, end), file, end)
+            return offset
+        # The header has another length, as when its notes name a renamed input. A kill must leave the old draft.
+        with synced(spare, "r+b") as file:
+            for part in rows:
+                (span,) = self.row_spans(path, header.shape, offset, part)
+                _copy(span, file, span.start - offset + new_offset)
+        spare.replace(path)
+        return new_offset
 
     def recognises(self, folder: Path) -> bool:
         """Whether `folder` is an output of this format, and so may be replaced with all that it holds."""
@@ -221,15 +265,38 @@ class TiffSeries(Format):
         return 0
 
     def write(self, path: Path, header: Header, offset: int, start: int, images: Array) -> None:
-        digits = max(5, len(str(header.rows - 1)))
         for row, image in enumerate(images, start):
-            name = path / f"slice_{row:0{digits}}.tif"
+            name = _slice_file(path, header.shape, row)
             # The same two steps as for one file: NumPy's own writer would not say why a write failed.
             slice_header = dataclasses.replace(header, shape=image.shape)
             Tiff().write(name, slice_header, Tiff().create(name, slice_header), 0, image[None])
 
+    def row_spans(self, path: Path, shape: Shape, offset: int, rows: range) -> list[Span]:
+        return [Span(_slice_file(path, shape, row)) for row in rows]
+
+    def header_spans(self, path: Path, shape: Shape, offset: int) -> list[Span]:
+        return []
+
+    def is_cut_off(self, path: Path, shape: Shape, row: int) -> bool:
+        import tifffile
+
+        try:
+            with tifffile.TiffFile(_slice_file(path, shape, row)) as file:
+                page = file.pages.first
+                return page.asarray().shape != shape[-2:] or not page.description1  # which may come last
+        except Exception:  # a damaged file can raise nearly anything
+            return True
+
+    def renew_header(self, path: Path, spare: Path, header: Header, offset: int, rows: list[range]) -> int:
+        return 0
+
     def recognises(self, folder: Path) -> bool:
         return all(re.fullmatch(r"slice_\d+\.tif", file.name) for file in folder.iterdir())
+
+
+def _slice_file(folder: Path, shape: Shape, row: int) -> Path:
+    digits = max(5, len(str(math.prod(shape[:-2]) - 1)))
+    return folder / f"slice_{row:0{digits}}.tif"
 
 
 _MRC_LABELS = ("software", "format_version", "pixel_size", "row_spacing", "length_unit")  # 80 characters each
@@ -258,8 +325,8 @@ class Mrc(Format):
 
         with synced(path, "r+b") as file:
             fields = np.frombuffer(bytearray(file.read(HEADER_DTYPE.itemsize)), HEADER_DTYPE.newbyteorder("<"))
-            row_bytes = int(fields["ny"][0]) * int(fields["nx"][0]) * PIXEL.itemsize
-            rows = (np.frombuffer(file.read(row_bytes), PIXEL) for _ in range(fields["nz"][0]))
+            count = row_bytes((int(fields["ny"][0]), int(fields["nx"][0])))
+            rows = (np.frombuffer(file.read(count), PIXEL) for _ in range(fields["nz"][0]))
             lows, highs, means, variances = np.transpose(
                 [(row.min(), row.max(), row.mean(dtype=float), row.var(dtype=float)) for row in rows]
             )
@@ -267,6 +334,15 @@ class Mrc(Format):
             fields["rms"] = math.sqrt(variances.mean() + means.var())
             file.seek(0)
             file.write(fields.tobytes())
+
+    def header_spans(self, path: Path, shape: Shape, offset: int) -> list[Span]:
+        # `finish` writes dmin, dmax and dmean at bytes 76 to 88, and rms at 216 to 220.
+        return [
+            Span(path, 0, 76),
+            Span(path, 88, 216),
+            Span(path, 220, offset),
+            Span(path, _pixels_end(shape, offset)),
+        ]
 
 
 class Zarr(Format):
@@ -278,8 +354,28 @@ class Zarr(Format):
 
     def write(self, path: Path, header: Header, offset: int, start: int, images: Array) -> None:
         for row, image in enumerate(images, start):
-            with synced(_zarr_chunk(path, len(header.shape), row), "wb") as file:
+            with synced(self._chunk(path, header.shape, row), "wb") as file:
                 file.write(image.data)
+
+    def _chunk(self, path: Path, shape: Shape, row: int) -> Path:
+        return _zarr_chunk(path, len(shape), row)
+
+    def row_spans(self, path: Path, shape: Shape, offset: int, rows: range) -> list[Span]:
+        return [Span(self._chunk(path, shape, row)) for row in rows]
+
+    def header_spans(self, path: Path, shape: Shape, offset: int) -> list[Span]:
+        return [Span(file) for file in [path / "zarr.json", *sorted(path.glob("*/zarr.json"))]]
+
+    def is_cut_off(self, path: Path, shape: Shape, row: int) -> bool:
+        return self._chunk(path, shape, row).stat().st_size != row_bytes(shape)
+
+    def renew_header(self, path: Path, spare: Path, header: Header, offset: int, rows: list[range]) -> int:
+        self.create(spare, header)
+        for file in sorted(spare.rglob("zarr.json")):
+            target = path / file.relative_to(spare)
+            target.parent.mkdir(exist_ok=True)
+            file.replace(target)
+        return 0
 
     def recognises(self, folder: Path) -> bool:
         return all(re.fullmatch(r"zarr\.json|c(\.\d+)+", file.name) for file in folder.iterdir())
@@ -340,8 +436,16 @@ class OmeZarr(Zarr):
             _create_zarr_array(path / str(level), shape, tuple(names), {})
         return 0
 
-    def write(self, path: Path, header: Header, offset: int, start: int, images: Array) -> None:
-        super().write(path / "0" if (path / "0").is_dir() else path, header, offset, start, images)
+    def _is_plain(self, path: Path) -> bool:
+        return not ((path / "0").is_dir() or (path / "1").is_dir())
+
+    def _chunk(self, path: Path, shape: Shape, row: int) -> Path:
+        return super()._chunk(path if self._is_plain(path) else path / "0", shape, row)
+
+    def renew_header(self, path: Path, spare: Path, header: Header, offset: int, rows: list[range]) -> int:
+        if rows and self._is_plain(path):
+            return Zarr().renew_header(path, spare, header, offset, rows)
+        return super().renew_header(path, spare, header, offset, rows)
 
     def finish(self, path: Path) -> None:
         import zarr
@@ -381,6 +485,18 @@ class Png(Format):
             text.add_text(name, str(fact))
         with synced(path, "wb") as file:
             Image.fromarray(np.rint(255 * grey).astype(np.uint8)).save(file, "PNG", pnginfo=text)
+
+    def row_spans(self, path: Path, shape: Shape, offset: int, rows: range) -> list[Span]:
+        return [Span(path)]
+
+    def header_spans(self, path: Path, shape: Shape, offset: int) -> list[Span]:
+        return []
+
+    def is_cut_off(self, path: Path, shape: Shape, row: int) -> bool:
+        return not path.read_bytes().endswith(b"IEND\xaeB`\x82")  # the last chunk of every PNG
+
+    def renew_header(self, path: Path, spare: Path, header: Header, offset: int, rows: list[range]) -> int:
+        return 0
 
 
 BY_SUFFIX: dict[str, Format] = {

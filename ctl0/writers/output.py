@@ -68,6 +68,7 @@ class Output:
         self.state = self.folder / "state.json"
         self.next_state = self.folder / "state.next"
         self._replaced = self.folder / "replaced"
+        self._spare = self.folder / "spare"
 
     def kept_rows(self, rows: range) -> range:
         """Those rows of a stack that this format holds."""
@@ -155,7 +156,7 @@ class Output:
 
     def discard(self) -> None:
         """Throw away the unfinished work. The state goes first, so that it never tells of rows that are gone."""
-        for part in (self.state, self.next_state, self.staged, self.draft, self._replaced):
+        for part in (self.state, self.next_state, self.staged, self.draft, self._replaced, self._spare):
             _remove(part)
 
     def create(self, header: Header) -> int:
@@ -163,6 +164,15 @@ class Output:
         with self.writing():
             _remove(self.draft)
             return self.format.create(self.draft, header)
+
+    def renew_header(self, header: Header, offset: int, rows: list[range]) -> int:
+        """Write the draft's header again and keep its `rows`. Return the offset to use from now on."""
+        with self.writing():
+            _remove(self._spare)
+            try:
+                return self.format.renew_header(self.draft, self._spare, header, offset, rows)
+            finally:
+                _remove(self._spare)
 
     def write(self, header: Header, offset: int, start: int, images: Array) -> None:
         """Put ``(row, y, x)`` images into the draft, from row `start` on."""

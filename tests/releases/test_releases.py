@@ -171,6 +171,22 @@ def test_an_unfinished_run_is_finished_the_way_it_began(stored, release, name):
     assert np.linalg.norm(volume - whole, axis=(1, 2)).max() < 0.005 * np.linalg.norm(whole, axis=(1, 2)).max()
 
 
+@pytest.mark.filterwarnings("ignore:the image fits the data")
+@pytest.mark.parametrize(
+    ("release", "name", "part", "size", "kept"),
+    [
+        ("0.1.0", "default.h5", "draft", 1072 + 2 * 40 * 40 * 4 + 9, 2),
+        ("0.2.0", "independent.zarr", "draft/c.1.0.0", 9, 3),
+    ],
+)
+def test_rows_that_an_unfinished_run_plainly_lacks_are_made_again(stored, release, name, part, size, kept):
+    scan, options = release_record.UNFINISHED[release][name]
+    os.truncate(stored / f"{name}.unfinished" / part, size)
+    written = ctl0.reconstruct_file(stored / scan, stored / name, **options)
+    assert written.resumed_rows == kept
+    assert distance(read_output(written.path)[0], np.load(stored / f"whole-{Path(name).stem}.npy")) < 0.005
+
+
 @each_release
 def test_a_phantom_file_opens(release):
     expected, path = np.load(HERE / release / "phantom.npz"), HERE / release / "phantom.toml"

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import ctl0
 from ctl0.pipeline.files import jobs, steps
-from ctl0.pipeline.files.state import State
+from ctl0.pipeline.files.state import Piece, State
 from ctl0.pipeline.reading.scan_file import ScanFile
 
 resource = pytest.importorskip("resource")
@@ -211,7 +211,12 @@ def test_input_and_output_may_move_together(tmp_path, tmp_path_factory, unfinish
 
 def test_an_input_that_changes_during_the_run_is_refused(tmp_path, monkeypatch, scan_path):
     scan = shutil.copy(scan_path, tmp_path)
-    at_slab(monkeypatch, 4, lambda: os.utime(scan, (0, 0)))
+
+    def append():
+        with open(scan, "ab") as file:  # noqa: PTH123
+            file.write(b"more")
+
+    at_slab(monkeypatch, 4, append)
     with pytest.raises(ValueError, match="changed while"):
         ctl0.reconstruct_file(scan, tmp_path / "a.h5", **FBP)
     assert names(tmp_path) == ["scan.h5"]
@@ -219,7 +224,7 @@ def test_an_input_that_changes_during_the_run_is_refused(tmp_path, monkeypatch, 
 
 @pytest.mark.parametrize(
     ("edit", "words"),
-    [({"state_version": 3}, "format version 3"), ({"software": "0.0.1"}, "ctl0 0.0.1"), (None, "damaged")],
+    [({"state_version": 4}, "format version 4"), ({"software": "0.0.1"}, "ctl0 0.0.1"), (None, "damaged")],
 )
 def test_a_state_of_another_version_is_refused(unfinished, edit, words):
     state = unfinished[1].with_name("a.h5.unfinished") / "state.json"
@@ -268,7 +273,7 @@ def test_a_file_that_appears_during_the_run_is_kept(tmp_path, monkeypatch, scan_
 def test_slabs_cover_each_row_that_is_left_once(done, size):
     state = State("", {}, 27)
     for row in done:
-        state.mark_done(range(row, row + 1))
+        state.mark_done(Piece(row, row + 1, 0))
     left = list(state.slabs_left(range(3, 30), size))
     assert sorted(itertools.chain(done, *left)) == list(range(3, 30))
     assert all(0 < len(slab) <= size for slab in left)

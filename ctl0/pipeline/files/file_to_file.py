@@ -21,8 +21,9 @@ from ..reading.loading import open_scan
 from ..reading.scan_file import ScanFile
 from ..slabs import require_cone_memory
 from . import cluster
+from .input_identity import content_digest, stamp, without_paths
 from .jobs import never_partial
-from .state import State, comparable, fingerprint
+from .state import State, comparable
 from .steps import FileRun
 
 if TYPE_CHECKING:
@@ -135,15 +136,15 @@ def _open(
     opener: Callable[..., ScanFile], given: dict[str, Any], earlier: State | None, target: Output
 ) -> tuple[ScanFile, State]:
     """Return the scan and the run's state. An earlier run of the same job decides how the scan is corrected."""
-    resumed = earlier if earlier is not None and earlier.options == earlier.as_stored(given) else None
+    resumed = earlier if earlier is not None and earlier.may_be_job(given) else None
     # Release 0.1.0 stored no findings, and made none of the corrections that came after it.
     source = opener() if resumed is None else opener(resumed.findings, all_corrections=resumed.software != "0.1.0")
     target.refuse_inputs(source.files)
     if "roi" in given:
         region_of_interest.require_inside(given["roi"], source.footprint.grid, source.is_stack)
     rows = len(target.kept_rows(region_of_interest.ranges(given.get("roi"), source.footprint.grid)[0]))
-    state = State(fingerprint(source.files, target), given, rows, findings=source.findings.as_json())
-    state = state.resumed_from(earlier, target)
+    state = State(stamp(source, target), without_paths(given, source), rows, findings=source.findings.as_json())
+    state = state.resumed_from(earlier, target, partial(content_digest, source))
     if resumed is not None and state is not resumed:  # the input has changed, so those findings are not of it
         return _open(opener, given, None, target)
     return source, state

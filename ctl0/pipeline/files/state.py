@@ -6,40 +6,54 @@ import hashlib
 import inspect
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ... import __version__
 from ...priors.denoising import name_of
 from ...writers.formats import synced
-from ...writers.output import AnyPath, Output
+from ...writers.output import Output
+from .input_identity import FROM_FILES, PATH_OPTIONS
 
-STATE_VERSION = 2  # version 1 lacks `findings` and `slab_rows`
+# Version 2 lacks the checksums and the digest of the input's content; version 1 also `findings` and `slab_rows`.
+STATE_VERSION = 3
 
 # The earlier versions, whose unfinished runs this one can finish the way they began.
 _RELEASES = ("0.1.0", "0.2.0")
 
 _LONGEST_SHOWN = 120  # characters of an option in a message; a mask is far longer
+_LONGEST_LISTED = 3  # numbers of an option that are stored as they are, and not as a digest
 _START_OVER = "start over with --overwrite (overwrite=True)"
+
+
+class Piece(NamedTuple):
+    """Rows that were finished together, and are made again together."""
+
+    start: int
+    stop: int
+    checksum: int
 
 
 @dataclass
 class State:
     """The content of ``state.json``. It is saved after the bytes that it tells of have reached the disk."""
 
-    input: str
+    input_stamp: str  # while this stays, the content is not read again
     options: dict[str, Any]
     rows: int
     software: str = __version__
+    input_digest: str | None = None  # of the content; None until the work begins
     staged_frames: int = 0
+    staged_checksums: list[int] = field(default_factory=list)  # of each row, through those frames
     findings: dict[str, Any] | None = None  # the corrections that the scan's calibration chose
     settings: dict[str, Any] | None = None
     slab_rows: int | None = None  # of a cone, where they depend on the memory that was free
     offset: int | None = None
+    header_checksum: int | None = None
+    pieces: list[Piece] = field(default_factory=list)  # they make up `done`
     done: list[list[int]] = field(default_factory=list)  # sorted, disjoint [start, stop)
     notes: dict[str, str] = field(default_factory=dict)  # the first of each kind
 
@@ -51,8 +65,10 @@ class State:
         try:
             stored = json.loads(output.state.read_bytes())
             version = stored.pop("state_version")
-            if version in (1, STATE_VERSION):
-                return cls(**stored)
+            if version in (1, 2):
+                return cls(input_stamp=stored.pop("input"), **stored)
+            if version == STATE_VERSION:
+                return cls(pieces=[Piece(*piece) for piece in stored.pop("pieces")], **stored)
             fault = f"has format version {version}, and this ctl0 reads up to version {STATE_VERSION}"
         except (ValueError, TypeError, KeyError, AttributeError):
             fault = "is damaged"
@@ -61,17 +77,23 @@ class State:
         raise ValueError(f"{output.state}, the record of an unfinished run, {fault}; {_START_OVER}")
 
     def save(self, output: Output) -> None:
-        text = json.dumps({"state_version": STATE_VERSION} | dataclasses.asdict(self), indent=1)
+        # A line for each field: `indent` would give one to each of thousands of numbers, and slowly.
+        fields = ({"state_version": STATE_VERSION} | vars(self)).items()
+        text = "{\n" + ",\n".join(f' "{name}": {json.dumps(value)}' for name, value in fields) + "\n}\n"
         with output.writing():
             with synced(output.next_state, "wb") as file:
                 file.write(text.encode())
             output.next_state.replace(output.state)
 
-    def resumed_from(self, earlier: Self | None, output: Output) -> Self:
-        """Return `earlier` if it is this same job. Else refuse it, or discard it where that is allowed."""
+    def resumed_from(self, earlier: Self | None, output: Output, content_digest: Callable[[], str]) -> Self:
+        """Return `earlier` if it is this same job. Else refuse it, or discard it where that is allowed.
+
+        `content_digest` reads the whole input, and is called only if nothing else tells.
+        """
         if earlier is not None:
-            difference = self._difference(earlier)
+            difference = self._difference(earlier, content_digest)
             if difference is None:
+                earlier.input_stamp, earlier.options = self.input_stamp, earlier._as_stored(self.options)
                 return earlier
             if not output.overwrite:
                 raise ValueError(
@@ -81,7 +103,24 @@ class State:
         output.discard()
         return self
 
-    def as_stored(self, options: dict[str, Any]) -> dict[str, Any]:
+    def may_be_job(self, options: dict[str, Any]) -> bool:
+        """Whether these are this run's options, as far as that can be told before their files are opened."""
+        return all(name in PATH_OPTIONS for name in self._changed(options))
+
+    def _changed(self, options: dict[str, Any]) -> list[str]:
+        options = self._as_stored(options)
+        names = sorted(self.options | options)
+        return [name for name in names if not self._is_same(self.options.get(name), options.get(name))]
+
+    def _is_same(self, stored: Any, given: Any) -> bool:
+        if stored == given or self.input_digest is not None:
+            return bool(stored == given)
+        # Versions 1 and 2 hold paths as they were typed, which the stamp vouches for, and a digest of any list.
+        if isinstance(given, str) and given.startswith(FROM_FILES):
+            return isinstance(stored, str)
+        return _is_numbers(given) and stored == _array_digest(np.array(given))
+
+    def _as_stored(self, options: dict[str, Any]) -> dict[str, Any]:
         """Some options as this state's release would hold them. With no method named, it dropped some."""
         if self.software not in _RELEASES or "method" in options:
             return options
@@ -90,23 +129,28 @@ class State:
             return {"method": "steered"} | {name: value for name, value in kept.items() if name != "l0"}
         return kept
 
-    def _difference(self, earlier: Self) -> str | None:
+    def _difference(self, earlier: Self, content_digest: Callable[[], str]) -> str | None:
         if earlier.software not in (self.software, *_RELEASES):
             return f"of ctl0 {earlier.software}, and this is {self.software}"
-        self = dataclasses.replace(self, options=earlier.as_stored(self.options))
+        now = dataclasses.replace(self, options=earlier._as_stored(self.options))
         changes = [
-            f"{name} was {earlier._shown(name)} and is now {self._shown(name)}"
-            for name in sorted(earlier.options | self.options)
-            if earlier.options.get(name) != self.options.get(name)
+            f"{name} was {earlier._shown(name)} and is now {now._shown(name)}"
+            for name in earlier._changed(self.options)
         ]
         if changes:
             return f"with other settings ({', '.join(changes)})"
-        if (earlier.input, earlier.rows) != (self.input, self.rows):
-            return "from another input, or from one that has changed since"
-        return None
+        if earlier.rows == self.rows:
+            if earlier.input_stamp == self.input_stamp:
+                return None
+            if earlier.input_digest is not None:
+                self.input_digest = content_digest()
+                if earlier.input_digest == self.input_digest:
+                    return None
+        return "from another input, or from one that has changed since"
 
     def _shown(self, option: str) -> str:
-        text = str(self.options.get(option, "not given"))
+        value = self.options.get(option, "not given")
+        text = str(tuple(value) if _is_numbers(value) else value)
         return text if len(text) <= _LONGEST_SHOWN else f"{text[:_LONGEST_SHOWN]}…"
 
     @property
@@ -117,9 +161,14 @@ class State:
         """Whether the run was stopped between the renaming of its output and the cleaning up."""
         return self.rows_done == self.rows and not output.draft.exists() and output.path.exists()
 
-    def mark_done(self, rows: range) -> None:
+    def mark_done(self, piece: Piece) -> None:
+        self.keep_only([*self.pieces, piece])
+
+    def keep_only(self, pieces: list[Piece]) -> None:
+        """Make these all the finished rows."""
+        self.pieces = sorted(pieces)
         merged: list[list[int]] = []
-        for start, stop in sorted([*self.done, [rows.start, rows.stop]]):
+        for start, stop, _ in self.pieces:
             if merged and start <= merged[-1][1]:
                 merged[-1][1] = max(stop, merged[-1][1])
             else:
@@ -132,17 +181,6 @@ class State:
         stops = [*(start for start, _ in self.done), rows.stop]
         gaps = list(zip(starts, stops, strict=True))
         return (range(row, min(row + size, stop)) for start, stop in gaps for row in range(start, stop, size))
-
-
-def fingerprint(files: Iterable[AnyPath], output: Output) -> str:
-    """A digest of each file's size, time and place. Places count from the output, so both can move together."""
-    digest = hashlib.sha256()
-    for file in files:
-        path = Path(file).resolve()
-        place = os.path.relpath(path, output.path.parent) if path.drive == output.path.drive else path
-        status = path.stat()
-        digest.update(ascii((str(place), status.st_size, status.st_mtime_ns)).encode())
-    return digest.hexdigest()
 
 
 def comparable(option: object) -> Any:
@@ -165,9 +203,17 @@ def comparable(option: object) -> Any:
         return f"{name_of(option)} with digest {hashlib.sha256(_definition(option).encode()).hexdigest()[:16]}"
     array = np.asarray(option)
     if array.dtype.kind in "biuf":
-        digest = hashlib.sha256(array.astype(np.float64).tobytes()).hexdigest()
-        return f"an array of shape {array.shape} with digest {digest[:16]}"
+        return array.tolist() if array.ndim == 1 and array.size <= _LONGEST_LISTED else _array_digest(array)
     return [comparable(item) for item in option] if isinstance(option, list | tuple) else repr(option)
+
+
+def _is_numbers(option: object) -> bool:
+    return isinstance(option, list) and all(isinstance(item, int | float) for item in option)
+
+
+def _array_digest(array: np.ndarray) -> str:
+    digest = hashlib.sha256(array.astype(np.float64).tobytes()).hexdigest()
+    return f"an array of shape {array.shape} with digest {digest[:16]}"
 
 
 def _definition(function: Any) -> str:

@@ -1,6 +1,7 @@
 """The steps of a job on a file: stage, choose the settings, reconstruct the slabs, publish."""
 
 import dataclasses
+import errno
 import json
 import logging
 import math
@@ -19,7 +20,7 @@ from ...geometry.footprint import Cut
 from ...scans.measurement import Measurement
 from ...scans.options import option
 from ...solvers import masks
-from ...writers.formats import PIXEL, Header
+from ...writers.formats import Header, row_bytes
 from ...writers.output import Output
 from .. import slabs
 from ..checking import storable, tell_unused, with_method
@@ -30,12 +31,17 @@ from ..result import geometry_of_region
 from ..runner import Outcome
 from ..screening import judge_fit
 from . import cluster
+from .checksums import CheckedDraft
+from .input_identity import content_digest, stamp
 from .jobs import COUPLED_ROWS, FileSource, Job, Slab, never_partial, run_here, slab_rows
 from .staging import Staged
-from .state import State, fingerprint
+from .state import State
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_INPUT_CHANGED = "the input changed while it was being read; run again when it is complete"
+_MOST_REPAIRS = 2  # in one run; a disk that spoils more is not to be trusted
 
 _log = logging.getLogger("ctl0")
 
@@ -66,6 +72,7 @@ class FileRun:
         self.slices, ys, xs = region_of_interest.ranges(solving.get("roi"), file.footprint.grid)
         self.rows = output.kept_rows(self.slices)
         self.shape = output.shape_for((len(self.slices),) * file.is_stack + (len(ys), len(xs)))
+        self.draft = CheckedDraft(output, state, self.shape, self.rows.start)
         self.slab_rows = slab_rows(file, thread_count() if client is None else 1)
         self.settings: dict[str, Any] = state.settings or {}
         self.resumed_rows = state.rows_done
@@ -79,13 +86,12 @@ class FileRun:
             _log.info(note)
         if self.rows != self.slices:
             self._note(f"the preview is row {self.rows.start} of {footprint.grid.slices}")
-        if state.is_published(output):
+        if self.draft.is_published():
             output.discard()
             return
-        if not output.draft.exists():
-            state.offset, state.done, self.resumed_rows = None, [], 0
-        if not output.staged.exists():
-            state.staged_frames = 0
+        output.refuse_existing()
+        self.draft.drop_damaged_pieces()
+        self.resumed_rows = state.rows_done
         if self.resumed_rows:
             _log.info(f"going on from an earlier run, which finished {self.resumed_rows} of {state.rows} rows")
 
@@ -102,9 +108,12 @@ class FileRun:
         # The search of a cone reads rows too, however few its slices are.
         rows_to_read = self.file.rows if rows_left and footprint.rays.crosses_slices else rows_left
         if min(self.file.rows_per_chunk, rows_to_read) > self.slab_rows:
-            staged = Staged(self.file, output.staged)
-        image_bytes = math.prod(self.shape[-2:]) * PIXEL.itemsize
-        output.require_space(rows_left * image_bytes + (staged.bytes_from(state.staged_frames) if staged else 0))
+            staged = Staged(self.file, output.staged, state.staged_frames, tuple(state.staged_checksums)).checked()
+        output.require_space(rows_left * row_bytes(self.shape) + (staged.bytes_left if staged else 0))
+        if state.input_digest is None:
+            state.input_digest = content_digest(self.file)
+            if stamp(self.file, output) != state.input_stamp:  # then the digest is not of what was calibrated
+                raise ValueError(_INPUT_CHANGED)
         state.save(output)
 
         # One row has no time left to tell; its solver shows the iterations instead.
@@ -118,9 +127,9 @@ class FileRun:
             self._reconstruct(job, bar)
         if self.worst is not None:
             judge_fit(self.worst, self.solving.get("lam", 0), _Quiet(self.file, self.source.staged))
-        if fingerprint(self.file.files, output) != state.input:
+        if stamp(self.file, output) != state.input_stamp and content_digest(self.file) != state.input_digest:
             output.discard()
-            raise ValueError("the input changed while it was being read; run again when it is complete")
+            raise ValueError(_INPUT_CHANGED)
         output.publish()
 
     def leave(self, error: BaseException) -> None:
@@ -136,11 +145,12 @@ class FileRun:
             )
 
     def _stage(self, staged: Staged, bar: tqdm) -> None:
-        _begin(bar, "unpacking", "frame", self.state.staged_frames, staged.frames)
+        _begin(bar, "unpacking", "frame", staged.copied_frames, staged.frames)
         with never_partial():
-            for frames in staged.copy(self.state.staged_frames, self.output):
-                bar.update(frames - self.state.staged_frames)
-                self.state.staged_frames = frames
+            for grown in staged.copy(self.output):
+                bar.update(grown.copied_frames - staged.copied_frames)
+                staged = grown
+                self.state.staged_frames, self.state.staged_checksums = grown.copied_frames, list(grown.checksums)
                 self.state.save(self.output)
         self.source = FileSource(self.file, staged)
 
@@ -166,19 +176,30 @@ class FileRun:
         return Job(self.source, recipe_of(settings, footprint))
 
     def _reconstruct(self, job: Job, bar: tqdm) -> None:
+        """Fill the draft, until all of it reads back as it was written."""
         state, output, file = self.state, self.output, self.file
         header = Header(self.shape, self.geometry, storable(self.settings), file.notes, file.length_unit)
-        if state.offset is None:
-            state.offset = output.create(header)
-        _begin(bar, "reconstructing", "row", state.rows_done, state.rows)
+        self.draft.ensure_header(header)
+        for _ in range(1 + _MOST_REPAIRS):
+            state.save(output)
+            self._write_slabs(job, header, bar)
+            was_damaged = self.draft.drop_damaged_pieces()
+            self.draft.ensure_header(header)
+            if not was_damaged:
+                state.save(output)
+                return
+        state.save(output)
+        raise OSError(errno.EIO, f"cannot write {output.name}: its rows keep changing on the disk")
+
+    def _write_slabs(self, job: Job, header: Header, bar: tqdm) -> None:
+        _begin(bar, "reconstructing", "row", self.state.rows_done, self.state.rows)
         with closing(self._slabs(job)) as finished:
             for slab in finished:
-                output.write(header, state.offset, slab.rows.start - self.rows.start, slab.outcome.volume)
+                self.draft.write(header, slab.rows, slab.outcome.volume)
                 self._tell(slab)
                 if (misfit := slab.outcome.misfit) is not None and misfit >= (self.misfit or 0):
                     self.worst = dataclasses.replace(slab.outcome, volume=slab.outcome.volume[:0].copy())
-                state.mark_done(slab.rows)
-                state.save(output)
+                self.state.save(self.output)
                 bar.update(len(slab.rows))
 
     @property
