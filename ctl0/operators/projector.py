@@ -1,6 +1,11 @@
 """The projection matrix A, as users see it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
@@ -11,12 +16,15 @@ from .ray_transform import RayTransform
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+    from scipy.sparse.linalg import LinearOperator
 
 
 class Projector(Operator):
     """Line integrals of an image ``(y, x)`` as a sinogram ``(view, bin)``, without storing a matrix.
 
-    For a `ConeBeam` it takes a volume ``(slice, y, x)`` to ``(view, row, bin)``.
+    For a `ConeBeam` it takes a volume ``(slice, y, x)`` to ``(view, row, bin)``. Other beams take such a stack
+    too, with a row for each slice. ``A @ image`` is `forward` and ``A.T @ sinogram`` is `adjoint`; these two also
+    take a flat vector, and then give one.
     Lengths are in the unit of ``geometry.bin_size``. float32 in gives float32 out, and is about twice as
     fast as float64. One projector may be called from several threads at once.
 
@@ -51,6 +59,38 @@ class Projector(Operator):
     def __repr__(self) -> str:
         return f"Projector({self.geometry!r}, model={self.model!r})"
 
+    def forward(self, x: ArrayLike, /) -> Array:
+        """Project an image, or a stack ``(slice, y, x)``."""
+        image = _checks.real_array("image", x)
+        if image.ndim == len(self.input_shape) + 1 == 3 and image.shape[1:] == self.input_shape:
+            return np.stack([self.forward(part) for part in image], axis=1)
+        return super().forward(image)
+
+    def adjoint(self, y: ArrayLike, /) -> Array:
+        """Apply the exact transpose to a sinogram, or to a stack ``(view, row, bin)``."""
+        sinogram = _checks.real_array("sinogram", y)
+        if sinogram.ndim == 3 and sinogram.shape[::2] == self.output_shape:
+            return np.stack([self.adjoint(row) for row in sinogram.swapaxes(0, 1)])
+        return super().adjoint(sinogram)
+
+    def __matmul__(self, x: ArrayLike) -> Array:
+        return self.matvec(x) if np.shape(x) == self.shape[1:] else self.forward(x)
+
+    @property
+    def T(self) -> "_Transpose":
+        """The transpose, for ``A.T @ sinogram`` and ``A.T.to_torch()``."""
+        return _Transpose(self)
+
+    def to_scipy(self) -> "LinearOperator":
+        """Return A as a SciPy ``LinearOperator`` on flat vectors."""
+        from scipy.sparse.linalg import aslinearoperator
+
+        return aslinearoperator(self)
+
+    def to_torch(self) -> Callable[[Any], Any]:
+        """Return ``A @ x`` as a function of tensors that PyTorch can differentiate. It works on the CPU."""
+        return _for_torch(self)
+
     def matrix(self) -> "csr_array":
         """Return A as a float64 SciPy CSR array: ``A @ image.ravel()`` is ``forward(image).ravel()``."""
         if len(self.input_shape) > 2:
@@ -66,3 +106,23 @@ class Projector(Operator):
 
     def _apply_adjoint(self, y: Array, out: Array) -> Array:
         return self._transform._apply_adjoint(y, out)
+
+
+class _Transpose:
+    def __init__(self, projector: Projector) -> None:
+        self.T, self.shape = projector, projector.shape[::-1]
+
+    def __repr__(self) -> str:
+        return f"{self.T!r}.T"
+
+    def __matmul__(self, y: ArrayLike) -> Array:
+        return self.T.rmatvec(y) if np.shape(y) == self.shape[1:] else self.T.adjoint(y)
+
+    def to_torch(self) -> Callable[[Any], Any]:
+        return _for_torch(self)
+
+
+def _for_torch(operator: Projector | _Transpose) -> Callable[[Any], Any]:
+    from .torch_function import applied
+
+    return partial(applied, operator)

@@ -98,6 +98,23 @@ def npiht(x: Point, *, mu: float | None = None, omega: float = 0.9999) -> Iterat
         yield report(x, method_needs_objective=False)
 
 
+def fista(x: Point) -> Iterator[State]:
+    """For a convex g: a step from y_k = x_k + (t_{k−1} − 1) / t_k · (x_k − x_{k−1}).
+
+    t starts again whenever the step turns against the momentum (O'Donoghue and Candès' gradient restart).
+    """
+    step, report = step_length(x.problem, None), Reporter(x)
+    previous, back, sequence = x, x.problem.blank().x, _nesterov_sequence()
+    while True:
+        t_before, t = next(sequence)
+        y = x + max(t_before - 1, 0) / t * (x - previous)
+        previous, x = x, y.threshold(step)
+        vectors.add_scaled(back, y.x, -1.0, x.x)
+        if vectors.dot_difference(x.x, previous.x, back)[0] > 0:
+            sequence = _nesterov_sequence()
+        yield report(x, method_needs_objective=False)
+
+
 def _nesterov_sequence() -> Iterator[tuple[float, float]]:
     """(t_{k−1}, t_k), from (0, 1)."""
     before, t = 0.0, 1.0

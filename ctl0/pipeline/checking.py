@@ -33,7 +33,7 @@ def with_method(given: Settings) -> Settings:
     """Name the method of checked settings. With none named, those that only an l0 stage has ask for one."""
     if "method" in given:
         return given
-    if given.keys() & WITH_PRIOR_IMAGE.keys():
+    if given.keys() & {*WITH_PRIOR_IMAGE, "kappa", "memory"}:
         return given | {"method": DEFAULT_L0_METHOD}
     if given.get("l0"):
         return given | {"method": DEFAULT_L0_METHOD, "model": WITH_PRIOR_IMAGE["model"]}

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from .._checks import Array
 from ..optimize.driver import State
 from ..solvers import masks
+from ..solvers.initial_image import initial_slices
 from ..solvers.scan_problem import ScanProblem
 
 
@@ -49,5 +50,6 @@ class Recipe:
 
 
 def for_slices(settings: Mapping[str, Any], slices: Sequence[int]) -> dict[str, Any]:
-    """Return the settings for some slices of a volume. Only a mask can differ from slice to slice."""
-    return dict(settings) | ({"mask": masks.select_slices(settings["mask"], slices)} if "mask" in settings else {})
+    """Return the settings for some slices of a volume. Only images can differ from slice to slice."""
+    cutters = {"mask": masks.select_slices, "initial": initial_slices}
+    return {name: cutters[name](value, slices) if name in cutters else value for name, value in settings.items()}

@@ -79,6 +79,12 @@ def _packed_mask(name: str, value: Any) -> str:
     return pack(name, value)
 
 
+def _initial_image(name: str, value: Any) -> str:
+    from ..solvers.initial_image import checked_initial
+
+    return checked_initial(name, value)
+
+
 LAM = Setting(
     "lam",
     float,
@@ -101,6 +107,14 @@ MASK = Setting(
     str,
     "Where the object may be: an array or image file, (y, x) or (row, y, x). Where it is 0, so is the image.",
     convert=_packed_mask,
+    optional=True,
+)
+INITIAL = Setting(
+    "initial",
+    str,
+    "The image to start from, in place of the method's own start: an array or image file with the whole image's "
+    "shape and unit. The search for other settings does not see it.",
+    convert=_initial_image,
     optional=True,
 )
 ROI = Setting(
@@ -154,6 +168,7 @@ DTYPE = Setting(
     "dtype", str, "The working precision: float32, or float64. Sums are taken in float64.", convert=_precision
 )
 
-ITERATIVE = (TOL, MAX_ITERATIONS, NONNEGATIVE, UPPER, MASK, ROI, SUPPORT, OUTLIERS, RAY_MODEL, SCALE, DTYPE)
+_WHERE = (NONNEGATIVE, UPPER, MASK, ROI, SUPPORT)
+ITERATIVE = (TOL, MAX_ITERATIONS, INITIAL, *_WHERE, OUTLIERS, RAY_MODEL, SCALE, DTYPE)
 REGULARISED = (LAM, *ITERATIVE, SUPERSAMPLE, NOISE)
 SHARED_DEFAULTS: Settings = {"dtype": "float32", "nonnegative": True, "support": True, "outliers": True}

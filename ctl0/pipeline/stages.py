@@ -8,8 +8,10 @@ from .. import _checks
 from .._checks import Array
 from ..operators.frames import Frame, Framelet, Wavelet
 from ..priors.steering import across_slices
+from ..solvers.cgls_iteration import cgls
 from ..solvers.convex import ConvexSolver, denoiser_solver, steered_solver, tv_solver
 from ..solvers.framelet_weights import framelet_states
+from ..solvers.initial_image import started_from
 from ..solvers.prior_image import PriorImageModel
 from ..solvers.scan_problem import ScanProblem
 from ..solvers.sirt_iteration import sirt
@@ -21,17 +23,22 @@ Settings = Mapping[str, Any]
 _PAPER_START_LAM = 0.5
 
 
+def _started(problem: ScanProblem, settings: Settings) -> ScanProblem:
+    """For a first stage. The search poses its problems without this, since `initial` may have seen every view."""
+    return started_from(problem, settings["initial"], settings.get("roi")) if "initial" in settings else problem
+
+
 def total_variation(problem: ScanProblem, settings: Settings, _: None) -> Iterations:
     lam = settings["lam"]
     if settings.get("model") == "paper":  # there lam is the l0 term's weight, and only the start is nonnegative
         problem, lam = dataclasses.replace(problem, nonnegative=True), _PAPER_START_LAM
-    solver = tv_solver(problem, settings)
+    solver = tv_solver(_started(problem, settings), settings)
     return Iterations(solver.states(lam), lambda state: problem.to_user(state.x), lambda: solver.image)
 
 
 def before_steering(problem: ScanProblem, settings: Settings, _: None) -> Iterations:
     """Plain total variation, so that steering has a clean image to follow."""
-    solver = steered_solver(problem, settings)
+    solver = steered_solver(_started(problem, settings), settings)
     return Iterations(
         solver.start(settings["lam"]), lambda state: _blurred(problem, settings, state.x), lambda: solver
     )
@@ -52,8 +59,8 @@ def l0_near_prior_image(problem: ScanProblem, settings: Settings, start: Array) 
     return Iterations(states, lambda state: to_volume(state) * problem.scale)
 
 
-def l0_on_a_frame(problem: ScanProblem, settings: Settings, start: Array | None) -> Iterations:
-    start = problem.first_iterate() if start is None else start
+def sparse_in_a_frame(problem: ScanProblem, settings: Settings, start: Array | None) -> Iterations:
+    start = _started(problem, settings).first_iterate() if start is None else start
     name, levels = settings["frame"], settings["levels"]
     shape: Any = start.shape if problem.rays.crosses_slices else start.shape[1:]
     frame: Frame = (
@@ -61,16 +68,19 @@ def l0_on_a_frame(problem: ScanProblem, settings: Settings, start: Array | None)
     )
     # A cone's volume has far more bands than a slice, for which the memory was estimated.
     needed = COEFFICIENT_ARRAYS * frame.shape[0] * start.itemsize
-    _checks.require_memory(f"model={settings['model']!r} on this grid", needed, "use model='tethered'")
+    _checks.require_memory("a frame's bands on this grid", needed, "use model='tethered'")
     states, to_image = framelet_states(problem, frame, start, settings)
     return Iterations(states, lambda state: problem.to_user(to_image(state)))
 
 
 def denoising(problem: ScanProblem, settings: Settings, _: None) -> Iterations:
-    return Iterations(
-        denoiser_solver(problem, settings).states(settings["lam"]), lambda state: problem.to_user(state.x)
-    )
+    solver = denoiser_solver(_started(problem, settings), settings)
+    return Iterations(solver.states(settings["lam"]), lambda state: problem.to_user(state.x))
 
 
 def least_squares(problem: ScanProblem, settings: Settings, _: None) -> Iterations:
-    return Iterations(sirt(problem), lambda state: problem.to_user(state.x))
+    return Iterations(sirt(_started(problem, settings)), lambda state: problem.to_user(state.x))
+
+
+def conjugate_gradients(problem: ScanProblem, settings: Settings, _: None) -> Iterations:
+    return Iterations(cgls(_started(problem, settings)), lambda state: problem.to_user(state.x))

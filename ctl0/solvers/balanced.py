@@ -20,11 +20,13 @@ from ..operators.base import Operator, apply, apply_adjoint
 from ..operators.frames import Frame, apply_plus
 from ..operators.norm import norm_squared_bound
 from ..optimize.driver import State
+from ..optimize.first_order import fista
 from ..optimize.minimizing import SOLVERS
 from ..optimize.penalties import Block, GroupL0
 from ..optimize.problem import Move, Point, Problem, SlopeGain, Smooth, dot
 from ..priors.interface import Bounds
 
+_SOLVERS = SOLVERS | {"fista": fista}
 # The paper's parameters for CT, where they differ from those for compressive sensing.
 _CT_PARAMETERS: dict[str, dict[str, Any]] = {
     "vmepiht": {"memory": 2},
@@ -120,13 +122,14 @@ def balanced_states(
     kappa: float = 1.0,
     rho: float = 0.1,
     dtype: DTypeLike = np.float32,
+    **parameters: Any,
 ) -> tuple[Iterator[State], Callable[[State], Array]]:
     """Set a solver to work on the balanced model, from x = W·start_image. The defaults give the paper's model.
 
     Parameters
     ----------
     method : str
-        One of `SOLVERS`. It gets the paper's parameters for CT.
+        One of `SOLVERS`, or "fista" for thresholds of 0. It gets the paper's parameters for CT, and `parameters`.
     threshold, shrinkage : float, or one for each band
         √(2λ / L) and ν / L, both in the image's units. The low-pass band is never penalised.
     grouped : bool
@@ -150,7 +153,7 @@ def balanced_states(
     to_image : callable
         From a state or a result to its image: Wᵀx, projected on C.
     """
-    solver = SOLVERS[_checks.choice("method", method, SOLVERS)]
+    solver = _SOLVERS[_checks.choice("method", method, _SOLVERS)]
     dtype, shape = _checks.float_type(dtype), projector.input_shape
     if frame.input_shape != shape and (1, *frame.input_shape) != shape:  # one slice may have an image's frame
         raise ValueError(f"frame must be for images of shape {shape}, got {frame!r}")
@@ -181,7 +184,7 @@ def balanced_states(
         image = frame.adjoint(state.x).ravel()
         return (image if box is None else np.clip(image, *box)).reshape(shape)
 
-    return solver(Problem(f, g).at(start.ravel()), **_CT_PARAMETERS.get(method, {})), to_image
+    return solver(Problem(f, g).at(start.ravel()), **_CT_PARAMETERS.get(method, {}) | parameters), to_image
 
 
 def _nonnegative(name: str, value: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:

@@ -11,6 +11,7 @@ from ..operators.base import Operator
 from ..operators.frames import Frame
 from ..operators.matrix import Matrix
 from ..operators.projector import Projector
+from ..operators.users_frame import UsersFrame
 from ..optimize import lipschitz
 from ..optimize.smooth import checked_matrix
 from .balanced import Balanced
@@ -19,14 +20,16 @@ from .balanced import Balanced
 class BalancedModel(Balanced):
     """f(x) = ½‖A Wᵀx − b‖² + κ/2 ‖(I − W Wᵀ)x‖², the smooth term of the paper's section 4.2.
 
-    Pass it to `ctl0.optimize.minimize`, which adds the l0 term. x holds frame coefficients in the shape
-    ``W.output_shape``, and its image is ``W.adjoint(x)``.
+    Pass it to `ctl0.optimize.minimize`, which adds the l0 term. x holds frame coefficients as ``W.forward``
+    gives them, and its image is ``W.adjoint(x)``.
 
     Parameters
     ----------
     A : Projector, array, SciPy sparse matrix or LinearOperator
         A matrix has a column for each pixel and a row for each value of `sinogram`, both in C order.
-    W : Framelet or Wavelet
+    W : Framelet, Wavelet, or any tight frame
+        Your own needs ``forward(image)`` and ``adjoint(coefficients)``, each giving one array. WᵀW = I is checked
+        on a random image. Images have the shape ``W.input_shape`` if it has one, else a `Projector`'s, else flat.
     sinogram : array_like
         b. Solvers work in float32 if it is float32, and in float64 otherwise.
     kappa : float, optional
@@ -47,9 +50,9 @@ class BalancedModel(Balanced):
     (9, 32, 32)
     """
 
-    def __init__(self, A: Any, W: Frame, sinogram: ArrayLike, kappa: float | None = None) -> None:
+    def __init__(self, A: Any, W: Any, sinogram: ArrayLike, kappa: float | None = None) -> None:
         if not isinstance(W, Frame):
-            raise TypeError(f"W must be a Framelet or a Wavelet, got {type(W).__name__}")
+            W = _users_frame(W, A)
         data = _checks.real_array("sinogram", sinogram).copy()
         operator, norm_squared = _with_norm(A, W.input_shape, data.shape)
         norm_squared = norm_squared or 1.0  # for a matrix of zeros, any positive number is a bound
@@ -57,6 +60,15 @@ class BalancedModel(Balanced):
         super().__init__(
             operator, W, data, ray_weights=None, box=None, norm_squared=norm_squared, kappa=kappa, rho=0.0
         )
+
+
+def _users_frame(W: Any, A: Any) -> Frame:
+    if not all(callable(getattr(W, name, None)) for name in ("forward", "adjoint")):
+        raise TypeError(
+            f"W must be a Framelet, a Wavelet, or a tight frame with forward and adjoint; got {type(W).__name__}"
+        )
+    shape = getattr(W, "input_shape", getattr(A, "input_shape", None))
+    return UsersFrame(W, checked_matrix("A", A).shape[1:] if shape is None else tuple(shape))
 
 
 def _with_norm(A: Any, image_shape: tuple[int, ...], sinogram_shape: tuple[int, ...]) -> tuple[Operator, float]:

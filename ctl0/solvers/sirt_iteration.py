@@ -20,7 +20,10 @@ def sirt(problem: ScanProblem) -> Iterator[State]:
     weights = np.ones_like(problem.data) if problem.weights is None else problem.weights
     by_ray = weights * _reciprocal(problem.forward(region))
     by_pixel = _RELAXATION * region * _reciprocal(problem.adjoint(weights, np.empty_like(region)))
-    image = bounds.clip(_blurred_fdk(problem)) if problem.rays.crosses_slices else np.zeros_like(region)
+    if problem.start is not None:
+        image = bounds.clip(problem.first_iterate())
+    else:
+        image = bounds.clip(_blurred_fdk(problem)) if problem.rays.crosses_slices else np.zeros_like(region)
     projected = problem.forward(image)
     while True:
         previous, residual = image, by_ray * (problem.data - projected)

@@ -9,7 +9,7 @@ from importlib import import_module
 from ..settings import Setting
 from .record import Method
 
-_MODULES = ("steered", "l0", "tv", "sirt", "fbp", "denoiser")
+_MODULES = ("steered", "l0", "l1", "tv", "sirt", "cgls", "fbp", "denoiser")
 
 METHODS: dict[str, Method] = {
     method.name: method for module in _MODULES for method in import_module(f".{module}", __name__).METHODS

@@ -6,12 +6,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ..settings import REGULARISED, Setting, Settings
-from .record import Method
+from .record import Method, one_stage
 
 if TYPE_CHECKING:
-    from ...geometry.rays import Rays
     from ...selection.search import Search
-    from ..recipe import Stage
 
 _ITERATIONS_UNSEARCHED, _MOST_ITERATIONS = 20, 100
 
@@ -59,13 +57,6 @@ def _search(search: Search, settings: Settings) -> Settings:
     return settings | {"max_iterations": stop or _ITERATIONS_UNSEARCHED}
 
 
-def _stages(settings: Settings, rays: Rays) -> tuple[Stage, ...]:
-    from .. import stages
-    from ..recipe import Stage
-
-    return (Stage(stages.denoising),)
-
-
 METHODS = [
     Method(
         name="denoiser",
@@ -73,7 +64,8 @@ METHODS = [
         settings=(*REGULARISED, _PRIOR),
         defaults=_defaults,
         search=_search,
-        stages=_stages,
+        stages=one_stage("denoising"),
+        stops_early=True,
         picked_by="prior",
     )
 ]

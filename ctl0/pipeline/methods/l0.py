@@ -18,6 +18,8 @@ _LABELS = ("VMEPIHT", "PIHT", "IFB", "mAPG", "nmAPG", "niAPG", "nPIHT", "VMFB")
 # The model with a prior image has no other start or frame.
 WITH_PRIOR_IMAGE = {"model": "tethered", "start": "convex", "frame": "linear", "levels": 1}
 _START_TOL, _START_ITERATIONS = 1e-3, 200
+# With no redundancy the κ term vanishes, and the threshold alone must remove FBP's streaks.
+_WAVELET_FROM_FBP = 64
 
 
 def _frame_name(name: str, value: object) -> str:
@@ -31,6 +33,24 @@ def _frame_name(name: str, value: object) -> str:
     return str(value)
 
 
+FRAME = Setting(
+    "frame",
+    str,
+    "W for an l0 solver or l1: haar, linear, cubic, or an orthogonal wavelet of PyWavelets.",
+    convert=_frame_name,
+)
+LEVELS = Setting("levels", int, "The number of levels of that frame.", {"at_most": 12})
+KAPPA = Setting(
+    "kappa",
+    float,
+    "κ of the balanced model, with lengths in pixels. The paper takes ‖A‖², about the views times the image's "
+    "side. The penalty's weight stays as it is.",
+    {"above": 0},
+    optional=True,
+)
+_MEMORY = Setting(
+    "memory", int, "VMEPIHT's number of L-BFGS pairs; the paper takes 2 for CT.", {"at_most": 20}, optional=True
+)
 _SETTINGS = (
     Setting(
         "l0", float, "A factor on the l0 term's weight.", {"at_least": 0}, slider=Slider(0.001, 100, start=1.0)
@@ -50,13 +70,9 @@ _SETTINGS = (
         "changes the thresholds.",
         choices=("convex", "fbp"),
     ),
-    Setting(
-        "frame",
-        str,
-        "W for an l0 solver: haar, linear, cubic, or an orthogonal wavelet of PyWavelets.",
-        convert=_frame_name,
-    ),
-    Setting("levels", int, "The number of levels of that frame.", {"at_most": 12}),
+    FRAME,
+    LEVELS,
+    KAPPA,
 )
 
 
@@ -67,7 +83,15 @@ def _defaults(given: Settings) -> Settings:
     if given.get("model") != "paper":
         return both | {"start": "convex", "frame": "haar", "levels": 1, "tol": 3e-4}
     plain = {"ray_model": "siddon", "supersample": 1, "nonnegative": False, "support": False}
-    return both | plain | {"lam": 1.0, "start": "fbp", "frame": "linear", "levels": 4, "tol": 1e-5}
+    usual: Settings = {"start": "fbp", "frame": "linear", "levels": 4, "tol": 1e-5}
+    return both | plain | usual | {"lam": _paper_lam(usual | given)}
+
+
+def _paper_lam(settings: Settings) -> float:
+    """1 for the paper's frame. An edge is nonzero in every band of a level, so more bands call for less λ."""
+    lam = FRAMELET_DETAILS["linear"] / FRAMELET_DETAILS.get(settings["frame"], 1)
+    is_streaky_wavelet = settings["frame"] not in FRAMELET_DETAILS and settings["start"] == "fbp"
+    return round(lam, 2) * (_WAVELET_FROM_FBP if is_streaky_wavelet else 1)
 
 
 def _images(settings: Settings) -> int:
@@ -77,12 +101,18 @@ def _images(settings: Settings) -> int:
         # VMEPIHT holds volumes in place of the 27 bands.
         volumes = 24 + (0 if settings["method"] == "vmepiht" else 27 * COEFFICIENT_ARRAYS)
         return max(convex_images(settings), int(volumes / settings.get("supersample", 1) ** 2))
-    bands = 1 + FRAMELET_DETAILS.get(settings["frame"], 1) * settings["levels"]
-    return convex_images(settings) + COEFFICIENT_ARRAYS * bands
+    # Each pair holds a point and its gradient.
+    return convex_images(settings) + (COEFFICIENT_ARRAYS + 2 * settings.get("memory", 0)) * bands(settings)
+
+
+def bands(settings: Settings) -> int:
+    """About how many coefficients the frame has for each pixel."""
+    return 1 + FRAMELET_DETAILS.get(settings["frame"], 1) * settings["levels"]
 
 
 def _unused(settings: Settings) -> tuple[str, ...]:
-    return () if settings.get("model") == "tethered" else tuple(setting.name for setting in steered.STEERING)
+    is_tethered = settings.get("model") == "tethered"
+    return tuple(setting.name for setting in ((KAPPA, _MEMORY) if is_tethered else steered.STEERING))
 
 
 def require_fit(settings: Settings) -> None:
@@ -102,6 +132,7 @@ def _search(search: Search, settings: Settings) -> Settings:
 
 
 def _stages(settings: Settings, rays: Rays) -> tuple[Stage, ...]:
+    from ... import _checks
     from .. import stages
     from ..recipe import Stage
 
@@ -111,15 +142,25 @@ def _stages(settings: Settings, rays: Rays) -> tuple[Stage, ...]:
         budget = steered.CONE_ITERATIONS if rays.crosses_slices else _START_ITERATIONS
         second = dataclasses.replace(second, tol=_START_TOL, max_iterations=budget)
         return first, second, Stage(stages.l0_near_prior_image)
-    start = [Stage(stages.total_variation, _START_TOL, _START_ITERATIONS)] if settings["start"] == "convex" else []
-    return *start, Stage(stages.l0_on_a_frame)
+    if has_no_penalty(settings):
+        _checks.warn(
+            "l0=0 leaves the paper's model no penalty at all, so this is plain least squares; the same model "
+            "with an l1 norm is method='l1'"
+        )
+    if settings["start"] == "fbp" or "initial" in settings:
+        return (Stage(stages.sparse_in_a_frame),)
+    return Stage(stages.total_variation, _START_TOL, _START_ITERATIONS), Stage(stages.sparse_in_a_frame)
+
+
+def has_no_penalty(settings: Settings) -> bool:
+    return settings.get("model") == "paper" and settings.get("l0") == 0
 
 
 METHODS = [
     Method(
         name=label.lower(),
         label=label,
-        settings=(*REGULARISED, *_SETTINGS, *steered.STEERING, COUPLING),
+        settings=(*REGULARISED, *_SETTINGS, *[_MEMORY] * (label == "VMEPIHT"), *steered.STEERING, COUPLING),
         defaults=_defaults,
         search=_search,
         unused=_unused,

@@ -19,6 +19,18 @@ def convex_images(settings: Settings) -> int:
     return 21 if settings.get("coupling") else 28
 
 
+def one_stage(name: str) -> Callable[[Settings, Rays], tuple[Stage, ...]]:
+    """The `stages` of a method that is one function of ``stages.py``, which is imported late."""
+
+    def only_stage(settings: Settings, rays: Rays) -> tuple[Stage, ...]:
+        from .. import stages
+        from ..recipe import Stage
+
+        return (Stage(getattr(stages, name)),)
+
+    return only_stage
+
+
 @dataclass(frozen=True, kw_only=True)
 class Method:
     """All that ctl0 knows about one value of ``method=``. The planner reads it, and it never calls the planner.
@@ -40,6 +52,8 @@ class Method:
         How many arrays of the image's size it holds at once, for the estimate of memory.
     picked_by : str
         A setting that chooses this method when none is named.
+    stops_early : bool
+        Whether `max_iterations` regularises it, and so is no mere budget.
     """
 
     name: str
@@ -51,6 +65,7 @@ class Method:
     unused: Callable[[Settings], tuple[str, ...]] = lambda settings: ()
     images: Callable[[Settings], int] = convex_images
     picked_by: str | None = None
+    stops_early: bool = False
 
     def uses(self, name: str) -> bool:
         return any(setting.name == name for setting in self.settings)

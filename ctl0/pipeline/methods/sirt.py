@@ -5,12 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from ..settings import ITERATIVE, Settings
-from .record import Method
+from .record import Method, one_stage
 
 if TYPE_CHECKING:
-    from ...geometry.rays import Rays
     from ...selection.search import Search
-    from ..recipe import Stage
 
 _ITERATIONS_UNSEARCHED, _MOST_ITERATIONS = 100, 2000
 
@@ -22,13 +20,6 @@ def _search(search: Search, settings: Settings) -> Settings:
     return {"max_iterations": search.best_stop(sirt, _MOST_ITERATIONS) or _ITERATIONS_UNSEARCHED}
 
 
-def _stages(settings: Settings, rays: Rays) -> tuple[Stage, ...]:
-    from .. import stages
-    from ..recipe import Stage
-
-    return (Stage(stages.least_squares),)
-
-
 METHODS = [
     Method(
         name="sirt",
@@ -36,6 +27,7 @@ METHODS = [
         settings=ITERATIVE,
         defaults=lambda given: {"tol": 1e-5, "ray_model": "joseph"},
         search=_search,
-        stages=_stages,
+        stages=one_stage("least_squares"),
+        stops_early=True,
     )
 ]

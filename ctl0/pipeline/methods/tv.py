@@ -5,12 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from ..settings import COUPLING, REGULARISED, Settings
-from .record import Method
+from .record import Method, one_stage
 
 if TYPE_CHECKING:
-    from ...geometry.rays import Rays
     from ...selection.search import Search
-    from ..recipe import Stage
 
 
 def search(search: Search, settings: Settings) -> Settings:
@@ -20,13 +18,6 @@ def search(search: Search, settings: Settings) -> Settings:
     return search_lam(search, tv_solver, settings)
 
 
-def _stages(settings: Settings, rays: Rays) -> tuple[Stage, ...]:
-    from .. import stages
-    from ..recipe import Stage
-
-    return (Stage(stages.total_variation),)
-
-
 METHODS = [
     Method(
         name="tv",
@@ -34,6 +25,6 @@ METHODS = [
         settings=(*REGULARISED, COUPLING),
         defaults=lambda given: {"tol": 1e-3, "max_iterations": 500},
         search=search,
-        stages=_stages,
+        stages=one_stage("total_variation"),
     )
 ]
