@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._checks import Array
+from ._kernels.ranks import median
 
 # NumPy cannot draw Poisson counts with a mean near 2**63.
 _MAX_COUNT = 1e18
@@ -27,7 +28,7 @@ def noise_level(values: Array, ray_weights: Array | None = None, *, order: int =
         lightest = np.lib.stride_tricks.sliding_window_view(ray_weights, order + 1, axis=-1).min(axis=-1)
         differences *= np.sqrt(lightest / ray_weights[ray_weights > 0].mean(dtype=np.float64))
     differences = differences[differences > 0]  # air that was set to zero says nothing
-    return float(np.median(differences)) / MEDIAN_OF_NORMAL if differences.size else 0.0
+    return float(median(differences)) / MEDIAN_OF_NORMAL if differences.size else 0.0
 
 
 def _generator(seed: int) -> np.random.Generator:

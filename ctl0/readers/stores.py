@@ -181,19 +181,26 @@ class RawStore(Store):
                 file = stack.enter_context(stack.enter_context(zipfile.ZipFile(self.files[0])).open(self.member))
             else:
                 file = stack.enter_context(self.files[0].open("rb"))
+            lines = list(runs(indices[1]))
             for plane, index in zip(out, indices[0].tolist(), strict=True):
-                read_lines(file, self.offset + index * plane_bytes, self.dtype, self.shape[2], indices, plane)
+                read_lines(
+                    file, self.offset + index * plane_bytes, self.dtype, self.shape[2], lines, indices[2], plane
+                )
 
 
 def read_lines(
-    file: IO[bytes], offset: int, dtype: np.dtype[Any], width: int, indices: Sequence[Array], out: Array
+    file: IO[bytes],
+    offset: int,
+    dtype: np.dtype[Any],
+    width: int,
+    lines: Sequence[tuple[slice, slice]],
+    columns: Array,
+    out: Array,
 ) -> None:
-    """Fill `out` with some lines and columns of the plain image that starts at `offset`."""
+    """Fill `out` with some `runs` of lines, and some columns, of the plain image that starts at `offset`."""
     line_bytes = width * dtype.itemsize
-    columns = slice(None) if len(indices[2]) == width else indices[2]
-    for lines, place in runs(indices[1]):
-        file.seek(offset + lines.start * line_bytes)
-        count = lines.stop - lines.start
-        out[place] = np.frombuffer(file.read(count * line_bytes), dtype, count * width).reshape(-1, width)[
-            :, columns
-        ]
+    for run, place in lines:
+        file.seek(offset + run.start * line_bytes)
+        count = run.stop - run.start
+        values = np.frombuffer(file.read(count * line_bytes), dtype, count * width).reshape(-1, width)
+        out[place] = values if len(columns) == width else values[:, columns]

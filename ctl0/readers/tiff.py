@@ -12,10 +12,13 @@ import tifffile
 
 from .. import _checks
 from .._checks import Array
+from .._kernels.threads import in_parallel
 from ..scans.options import Options
 from .named import Catalog
 from .source import Frames, Source
-from .stores import Store, colour_image, damaged, read_lines, reading, unlogged
+from .stores import Store, colour_image, damaged, read_lines, reading, runs, unlogged
+
+_WORTH_THREADS = 2**16  # bytes of a page; with fewer, threads only wait for the interpreter
 
 
 class _Page(NamedTuple):
@@ -34,16 +37,23 @@ class TiffStore(Store):
         return super().chunks if all(page.offset for page in self.pages) else (1, *self.shape[1:])
 
     def read(self, indices: Sequence[Array], out: Array) -> None:
-        wanted = zip((self.pages[index] for index in indices[0]), out, strict=True)
-        for index, pages in itertools.groupby(wanted, key=lambda pair: pair[0].file):
-            path, tiff = self.files[index], None
-            with reading(path, "TIFF"), path.open("rb") as file:
-                for page, plane in pages:
-                    if page.offset:
-                        read_lines(file, page.offset, page.dtype, self.shape[2], indices, plane)
-                    else:
-                        tiff = tiff or tifffile.TiffFile(file, offset=0)
-                        plane[...] = _decode(tiff, page.number)[np.ix_(*indices[1:])]
+        pages, lines = [self.pages[index] for index in indices[0].tolist()], list(runs(indices[1]))
+
+        def read_some(start: int, stop: int) -> None:
+            wanted = zip(pages[start:stop], out[start:stop], strict=True)
+            for index, of_file in itertools.groupby(wanted, key=lambda pair: pair[0].file):
+                path, tiff = self.files[index], None
+                with reading(path, "TIFF"), path.open("rb") as file:
+                    for page, plane in of_file:
+                        if page.offset:
+                            read_lines(file, page.offset, page.dtype, self.shape[2], lines, indices[2], plane)
+                        else:
+                            tiff = tiff or tifffile.TiffFile(file, offset=0)
+                            plane[...] = _decode(tiff, page.number)[np.ix_(*indices[1:])]
+
+        rows = len(indices[1]) if all(page.offset for page in pages) else self.shape[1]
+        size = rows * self.shape[2] * self.dtype.itemsize
+        in_parallel(read_some, len(pages), cost_ns=len(pages) * size if size >= _WORTH_THREADS else 0)
 
 
 def _decode(tiff: tifffile.TiffFile, number: int) -> Array:

@@ -14,23 +14,28 @@ def fill_gaps(stack: Array, masked: Array, angles_rad: Array) -> None:
     for row in np.flatnonzero(masked.any(axis=(0, 2))):
         sinogram, gaps = stack[:, row], masked[:, row]
         lost = np.asarray(gaps.all(axis=1))
-        broken = gaps.any(axis=1)
-        sinogram[broken] = bridge(sinogram[broken], gaps[broken])
+        _bridge_in_place(sinogram, gaps)
         if lost.any():
             by_angle = sinogram[order].T
-            sinogram[order] = bridge(by_angle, np.broadcast_to(lost[order], by_angle.shape)).T
+            _bridge_in_place(by_angle, np.broadcast_to(lost[order], by_angle.shape))
+            sinogram[order] = by_angle.T
 
 
 def bridge(lines: Array, gaps: Array) -> Array:
     """Return 2-D `lines` with their `gaps` filled linearly along the last axis; zeros where nothing is known."""
-    length = lines.shape[1]
-    index = np.arange(length, dtype=np.int32)
-    line, at = np.nonzero(gaps)
-    before = np.maximum.accumulate(np.where(gaps, -1, index), axis=1)[line, at]
-    after = np.minimum.accumulate(np.where(gaps, length, index)[:, ::-1], axis=1)[line, length - 1 - at]
+    _bridge_in_place(filled := lines.copy(), gaps)
+    return filled
+
+
+def _bridge_in_place(lines: Array, gaps: Array) -> None:
+    """Gaps are few, so the work goes by their runs and not by all values."""
+    length, places = lines.shape[1], np.flatnonzero(gaps)
+    line, at = np.divmod(places, length)
+    starts = np.flatnonzero((np.diff(places, prepend=-2) > 1) | (at == 0))
+    sizes = np.diff(starts, append=len(places))
+    before, after = np.repeat(at[starts] - 1, sizes), np.repeat(at[starts] + sizes, sizes)
     before = np.where(before < 0, after, before).clip(max=length - 1)
     after = np.where(after == length, before, after)
     share = (at - before) / np.maximum(after - before, 1)
-    filled = np.where(gaps, 0, lines)
-    filled[line, at] = (1 - share) * filled[line, before] + share * filled[line, after]
-    return filled
+    lines[line, at] = 0
+    lines[line, at] = (1 - share) * lines[line, before] + share * lines[line, after]

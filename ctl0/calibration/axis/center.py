@@ -85,7 +85,7 @@ def center_despite_stripes(rows: list[Array], masks: list[Array], rays: Rays) ->
     for _ in range(2):  # the second pass knows which stripes are mirrored, and so belong to the object
         center = estimate.center if math.isfinite(estimate.error) else None
         cleaned = [remove_stripes(*pair, rays.angles_rad, center)[0] for pair in zip(rows, masks, strict=True)]
-        if before is None or not np.array_equal(cleaned, before):
+        if before is None or not all(map(np.array_equal, cleaned, before)):
             estimate, before = estimate_center(np.stack(cleaned, axis=1), rays), cleaned
     return estimate
 
@@ -98,7 +98,7 @@ def estimate_center(stack: Array, rays: Rays) -> Estimate:
     unknown = Estimate((rays.bins - 1) / 2, math.inf)
     if rays.bins < _MIN_BINS or rays.views < 2 or not np.ptp(stack, axis=2).any():
         return unknown
-    stack = stack / np.abs(stack).max()
+    stack = stack / max(stack.max(), -stack.min())
     matched = Estimate(*(match_opposites(stack, rays) or unknown))
     if not rays.opposite_views_mirror or matched.error < EXACT_ENOUGH:
         return matched

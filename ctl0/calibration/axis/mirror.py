@@ -30,7 +30,8 @@ def match_opposites(stack: Array, rays: Rays) -> tuple[float, float] | None:
     order = np.argsort(angles, kind="stable")
     gaps = np.diff(angles[order], append=angles[order[0]] + _TURN)
     order = np.roll(order, -1 - int(np.argmax(gaps)))  # so that the widest gap comes last
-    angles, stack = (angles[order] - angles[order[0]]) % _TURN, stack[order]
+    angles = (angles[order] - angles[order[0]]) % _TURN
+    stack = stack if (np.diff(order) == 1).all() else stack[order]
     if angles[-1] < _MIN_ARC_RAD:
         return None
     step = float(np.quantile(np.diff(angles)[np.diff(angles) > _SAME_ANGLE_RAD], _STEP_QUANTILE))

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._checks import Array
+from ..._kernels.ranks import median, quantile
 from ...noise import noise_level
 from ...scans.symptoms import MIN_BINS_WITH_AIR
 
@@ -75,11 +76,11 @@ def find_edges(attenuation: Array) -> tuple[Edge | None, Edge | None]:
         return None, None
     width = max(2, bins // _BANDS)
     sample = attenuation[:: 1 + len(attenuation) // _SAMPLED_VIEWS]
-    blocks = np.median(sample[:, : bins - bins % width].reshape(len(sample), -1, width), axis=2)
+    blocks = median(sample[:, : bins - bins % width].reshape(len(sample), -1, width), axis=2)
     noise = noise_level(sample, order=2)
     lowest = float(np.quantile(blocks, _LOWEST_QUANTILE)) + _LOWEST_SIGMAS * noise / width**0.5
     depth = max(
-        float(np.quantile(sample, _HIGHEST_QUANTILE)) - _HIGHEST_SIGMAS * noise - lowest,
+        float(quantile(sample, _HIGHEST_QUANTILE)) - _HIGHEST_SIGMAS * noise - lowest,
         float(np.ptp(blocks.mean(axis=0))),
     )
 
@@ -112,13 +113,13 @@ _RISE_SIGMAS = 2  # a rise beyond this is taken as real
 def _edge(side: Array, width: int, lowest: float, depth: float) -> Edge | None:
     """Return the left edge of `side` if its first two bands of `width` bins look like air."""
     bins = side.shape[1]
-    outer, inner = np.median(side[:, :width], axis=1), np.median(side[:, width : 2 * width], axis=1)
+    outer, inner = median(side[:, :width], axis=1), median(side[:, width : 2 * width], axis=1)
     ray_noise = noise_level(side[:, : max(2 * width, _MIN_NOISE_BINS)], order=2)
     if width < _NARROW_BAND:
         ray_noise = min(ray_noise, noise_level(side[:, :2].T, order=2))
     noise = _MEDIAN_NOISE * ray_noise / width**0.5
     clear = outer + inner <= np.quantile(outer + inner, _CLEAR_VIEWS) + _SAME_AIR_SIGMAS * noise
-    profile, rise = side[clear].mean(axis=0), (inner - outer)[clear]
+    profile, rise = side.mean(axis=0, dtype=np.float64, where=clear[:, None]), (inner - outer)[clear]
     level = float(outer[clear].mean())
     # Uneven pixel gains do not average out over the views.
     wiggle = max(

@@ -1,5 +1,6 @@
 """From what a detector recorded to line integrals, one row at a time."""
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ import numpy as np
 
 from ... import _checks
 from ..._checks import Array
+from ..._kernels.ranks import median, quantile
 from ...noise import noise_level
 from ...scans.gaps import fill_gaps
 from ...scans.options import option
@@ -18,7 +20,7 @@ _NEIGHBOURS = 4  # on each side; enough that a few dead pixels do not set the me
 
 
 def flat_field(
-    views: Array, flats: Array, darks: Array, binning: int, mix: Array | None = None
+    views: Array, flats: Array, darks: Array, binning: int, mix: Array | None = None, dtype: type = np.float64
 ) -> tuple[Array, Array]:
     """Return ``(views − dark) / (flat − dark)`` and its denominator, as (view, bin).
 
@@ -28,49 +30,56 @@ def flat_field(
     """
     with np.errstate(all="ignore"):
         dark = _mean_frame(darks) if len(darks) else 0.0
-        signal = np.subtract(views, dark, dtype=np.float64)
+        signal = np.subtract(views, dark, dtype=dtype)
         beam = np.ones(views.shape[1:])
         if len(flats):
             beam = _mean_frame(flats) - dark
             near = np.lib.stride_tricks.sliding_window_view(
                 np.pad(beam, ((0, 0), (_NEIGHBOURS, _NEIGHBOURS)), "reflect"), 2 * _NEIGHBOURS + 1, axis=1
             )
-            beam[~(beam > _DEAD_SHARE * np.abs(np.median(np.nan_to_num(near), axis=2)))] = np.nan
+            beam[~(beam > _DEAD_SHARE * np.abs(median(np.nan_to_num(near), axis=2)))] = np.nan
             if mix is not None:
-                mixed = np.tensordot(mix, flats.astype(np.float64), 1) - dark
+                mixed = np.tensordot(mix.astype(dtype), (flats - dark).astype(dtype), 1)
                 beam = np.where(np.isfinite(beam) & (mixed > 0), mixed, np.nan)
-        usable = np.isfinite(signal) & np.isfinite(beam)
+        beam = beam.astype(dtype, copy=False).reshape(-1, *views.shape[1:])
+        usable = np.isfinite(beam)
+        if not (is_finite := np.isfinite(signal)).all():
+            usable = usable & is_finite
         signal, beam = (_pool(part, usable, binning) for part in (signal, beam))
-        return signal / beam, beam
+        signal /= beam
+        return signal, np.broadcast_to(beam, signal.shape)
 
 
 def _mean_frame(frames: Array) -> Array:
-    total, count = np.zeros(frames.shape[1:]), np.zeros(frames.shape[1:])
-    for frame in frames:
-        total += np.where(np.isfinite(frame), frame, 0)
-        count += np.isfinite(frame)
-    return total / count
+    usable = np.isfinite(frames)
+    return np.where(usable, frames, 0).sum(axis=0, dtype=np.float64) / usable.sum(axis=0)
 
 
 def _pool(values: Array, usable: Array, binning: int) -> Array:
-    views, rows, bins = usable.shape
-    total = np.zeros((views, bins // binning))
-    for row, first in itertools.product(range(rows), range(binning)):
-        place = np.s_[..., row, first : bins - bins % binning : binning]
-        np.add(total, values[place], out=total, where=usable[place])
-    return total
+    _, rows, bins = values.shape
+    values = values if usable.all() else np.where(usable, values, 0)
+    places = itertools.product(range(rows), range(binning))
+    return functools.reduce(
+        np.add, (values[:, row, first : bins - bins % binning : binning] for row, first in places)
+    )
 
 
 def filled(values: Array, angles_rad: Array) -> tuple[Array, Array]:
     """Return a (view, bin) array with its NaN and infinite values interpolated, and where they were."""
-    masked, values = ~np.isfinite(values), values.copy()
+    values = values.copy()
+    return values, _fill(values, angles_rad)
+
+
+def _fill(values: Array, angles_rad: Array) -> Array:
+    masked = ~np.isfinite(values)
     fill_gaps(values[:, None], masked[:, None], angles_rad)
-    return values, masked
+    return masked
 
 
 def minus_log(values: Array) -> Array:
     with np.errstate(all="ignore"):
-        return -np.log(values)
+        logarithm = np.log(values)
+    return np.negative(logarithm, out=logarithm)
 
 
 _MAX_TRANSMISSION = 2  # intensities that reach higher are counts
@@ -132,35 +141,42 @@ class Normalisation:
     weight_power: float = 1.0  # below 1, it evens out the photon counts behind a very dense object
 
     def apply(self, values: Array, beam: Array, angles_rad: Array) -> tuple[Array, Array]:
-        """Return the line integrals of a row and their weights, which are 0 where a value is unusable."""
-        drift = 0 if self.drift is None else self.drift[:, None]
+        """Return a row's line integrals and weights, in its precision. An unusable value has the weight 0."""
         if self.kind == "line-integrals":
-            sinogram, masked = filled(values - self.air - drift, angles_rad)
-            return sinogram, np.where(masked, 0.0, 1.0)
-        sinogram, masked = filled(minus_log(values) - drift, angles_rad)
-        if masked.all():
-            return sinogram, np.zeros(sinogram.shape)
+            # The level may be far larger than the object, so it is not rounded first.
+            level = self.air + (np.zeros(1) if self.drift is None else self.drift[:, None])
+            sinogram = np.subtract(values, level, out=np.empty_like(values))
+            return sinogram, (~_fill(sinogram, angles_rad)).astype(values.dtype)
+        sinogram = minus_log(values)
+        if self.drift is not None:
+            sinogram -= self.drift[:, None].astype(values.dtype)
+        if (masked := _fill(sinogram, angles_rad)).all():
+            return sinogram, np.zeros_like(sinogram)
         air = row_air_level(sinogram) if self.air_by_row else None
-        sinogram -= self.air if air is None else air
+        sinogram -= float(self.air if air is None else air)
         masked |= (hits := _hits(sinogram))
         fill_gaps(sinogram[:, None], hits[:, None], angles_rad)
         # The variance of −log N is 1/N.
-        weights = np.where(masked, 0, values * beam * (np.exp(self.air) / self.typical_beam))
-        return sinogram, weights**self.weight_power
+        weights = values * beam
+        weights *= float(np.exp(self.air) / self.typical_beam)
+        weights[masked] = 0
+        return sinogram, weights if self.weight_power == 1 else weights**self.weight_power
 
 
 _HIT_BRIGHTNESS = 2  # times the air; neither noise nor drift should make a ray this bright
 _HIT_STEP = 0.5  # a hit's line integral lies this far below its neighbours', unlike a bright patch
 _HIT_SIGMAS = 6  # and further by this much noise, so that low counts do not pass for hits
+_NOISE_RAYS = 100_000  # enough to measure that noise
 
 
 def _hits(sinogram: Array) -> Array:
     """Find lone values far brighter than air: direct hits on the sensor, whose weight would be the largest."""
-    hits = sinogram < -np.log(_HIT_BRIGHTNESS)
-    if hits.any():
-        beside = np.pad(sinogram, ((0, 0), (2, 2)), "reflect")
-        hits &= sinogram < np.minimum(beside[:, :-4], beside[:, 4:]) - _HIT_STEP - _HIT_SIGMAS * noise_level(
-            sinogram, order=2
+    hits = sinogram < -math.log(_HIT_BRIGHTNESS)
+    if len(views := np.flatnonzero(hits.any(axis=1))):
+        beside = np.pad(sinogram[views], ((0, 0), (2, 2)), "reflect")
+        noise = noise_level(sinogram[:: 1 + sinogram.size // _NOISE_RAYS], order=2)
+        hits[views] &= (
+            sinogram[views] < np.minimum(beside[:, :-4], beside[:, 4:]) - _HIT_STEP - _HIT_SIGMAS * noise
         )
     return hits
 
@@ -234,7 +250,7 @@ def find_normalisation(
     if all_corrections and normalised and len(edges) == 1 and edges[0].level > 0 and not edges[0].is_level:
         edges, drift = [], None  # too little evidence against the flats
     level, notes = air_level(edges), []
-    brightest = float(np.quantile(attenuation, _BRIGHTEST_QUANTILE))
+    brightest = float(quantile(attenuation, _BRIGHTEST_QUANTILE))
     overshoot = _MAX_OVERSHOOT + all_corrections * _OVERSHOOT_SIGMAS * noise_level(attenuation, order=2)
     if level is None and normalised and brightest > -overshoot:
         level, notes = 0.0, ["no air shows at the edges, so the air level is taken as 1"]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..._checks import Array
+from ..._kernels.ranks import median
 from ...noise import MEDIAN_OF_NORMAL, noise_level
 
 _ZINGER_SIGMAS = 6
@@ -29,12 +30,13 @@ def without_zingers(frames: Array, views: Array) -> tuple[Array, int]:
 def _against_each_other(frames: Array) -> tuple[Array, Array]:
     usual = np.sort(frames, axis=0)[(len(frames) - 1) // 2]  # the lower median, since zingers are bright
     level = max(float(np.median(usual)), 1e-300)
-    noise = np.median(np.abs(np.diff(frames, axis=0))) / (MEDIAN_OF_NORMAL * math.sqrt(2))
+    noise = float(median(np.abs(np.diff(frames, axis=0)))) / (MEDIAN_OF_NORMAL * math.sqrt(2))
     rounding = 1.0 if (usual == usual.round()).all() else 0.0
     limit = _ZINGER_SIGMAS * max(noise, _LEAST_NOISE * level, rounding) * np.sqrt(np.maximum(usual / level, 1))
     excess = frames - usual
     if (is_zinger := excess > limit).any():
-        change = ndimage.median_filter(excess, _WINDOW, mode="mirror")
+        change, struck = np.zeros(frames.shape), is_zinger.any(axis=(1, 2))
+        change[struck] = ndimage.median_filter(excess[struck], _WINDOW, mode="mirror")
         return usual + change, is_zinger & (excess - change > limit)
     return usual, is_zinger
 

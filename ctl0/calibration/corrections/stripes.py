@@ -8,6 +8,8 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from ..._checks import Array
+from ..._kernels.ranks import quantile
+from ..._kernels.windows import column_medians, running_mean
 from ...scans.gaps import bridge
 from .air import RANGE_QUANTILES
 
@@ -26,7 +28,7 @@ def remove_stripes(
     Dead bins are interpolated from their neighbours.
     """
     offsets, dead = _find(sinogram, masked, angles_rad, center)
-    sinogram = sinogram - offsets
+    sinogram = _less(sinogram, offsets)
     if dead.any():
         sinogram = bridge(sinogram, np.broadcast_to(dead, sinogram.shape))
     return sinogram, offsets != 0, dead
@@ -39,18 +41,18 @@ _FLOOR = 1e-3  # of the range of the values; anything smaller is too faint to ma
 
 def _find(sinogram: Array, masked: Array, angles_rad: Array, center: float | None) -> tuple[Array, Array]:
     order = np.argsort(angles_rad, kind="stable")
-    order = order[~masked[order].all(axis=1)]
+    order = order[~np.asarray(masked.all(axis=1))[order]]
     order = order[:: 1 + max(len(order) - 1, 0) // _MAX_VIEWS]
     nothing = np.zeros(sinogram.shape[1])
     if len(order) < _FEWEST_VIEWS or sinogram.shape[1] < 2 * _WINDOW:
         return nothing, nothing != 0
     sinogram, masked = sinogram[order], masked[order]
-    floor = _FLOOR * float(np.ptp(np.quantile(sinogram[::4], RANGE_QUANTILES)))
+    floor = _FLOOR * float(np.ptp(quantile(sinogram[::4], RANGE_QUANTILES)))
     # Only enough views over a long enough turn move the object's own edges off a bin.
     if len(order) < _MIN_VIEWS or np.ptp(angles_rad) < _MIN_ARC_RAD:
         return nothing, _stuck(sinogram, floor)
     offsets = _offsets(sinogram, center, floor)
-    dead = _erratic(sinogram - offsets, masked, center, floor) | _stuck(sinogram, floor)
+    dead = _erratic(_less(sinogram, offsets), masked, center, floor) | _stuck(sinogram, floor)
     if dead.any():
         offsets = _offsets(bridge(sinogram, np.broadcast_to(dead, sinogram.shape)), center, floor)
     return np.where(dead, 0, offsets), dead
@@ -60,10 +62,9 @@ def _median(profile: Array, size: int) -> Array:
     return ndimage.median_filter(profile, size, mode="mirror")
 
 
-def _over_views(values: Array) -> Array:
-    """Return the median of each column. NumPy sorts several times faster than it selects."""
-    ordered = np.sort(values, axis=0)
-    return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+def _less(sinogram: Array, offsets: Array) -> Array:
+    """Subtract in the sinogram's own precision."""
+    return sinogram - offsets.astype(sinogram.dtype)
 
 
 def _sticking_out(profile: Array, size: int) -> Array:
@@ -78,7 +79,7 @@ def _spikes(steps: Array) -> Array:
 
 def _bend(profile: Array) -> Array:
     """Return how far each bin lies from the mean of its two neighbours."""
-    return np.pad(np.abs(np.diff(profile, 2)) / 2, [(0, 0)] * (profile.ndim - 1) + [(1, 1)], "edge")
+    return np.pad(np.abs(np.diff(profile, 2)) / 2, 1, "edge")
 
 
 _NEARBY = 5  # bins that count as one place, to allow for a stripe's width and a slightly wrong centre
@@ -102,7 +103,7 @@ _STRONG_ERROR = 0.2  # the share of a strong stripe that may be misjudged, and i
 def _offsets(sinogram: Array, center: float | None, floor: float) -> Array:
     """Find the gain errors: the offsets of single bins that all four quarters of the scan share."""
     steps = np.diff(sinogram, axis=1)
-    block_steps = np.array([_over_views(block) for block in np.array_split(steps, _BLOCKS)])
+    block_steps = np.array([column_medians(block) for block in np.array_split(steps, _BLOCKS)])
     # Weak stripes cannot be found one by one, but together they give every quarter the same zigzag.
     # A symmetric object makes some quarters alike too, so the quarters are paired in two ways and both must agree.
     a, b, c, d = np.diff(block_steps, 2, axis=1)
@@ -115,7 +116,7 @@ def _offsets(sinogram: Array, center: float | None, floor: float) -> Array:
     strong = _strong_offsets(sinogram, block_steps, center, floor + _STRONG_SPREADS * spread)
     if not widespread and not strong.any():
         return strong
-    return strong + _likeliest_offsets(sinogram - strong, spread**2 + (_STRONG_ERROR * strong) ** 2)
+    return strong + _likeliest_offsets(_less(sinogram, strong), spread**2 + (_STRONG_ERROR * strong) ** 2)
 
 
 _JITTER_VIEWS = 64  # bounds the work of measuring the noise from view to view
@@ -134,10 +135,11 @@ _RIVAL_SIGMAS = 2.5  # unless that roughness is only noise
 def _strong_offsets(sinogram: Array, block_steps: Array, center: float | None, floor: float) -> Array:
     """Find the stripes that are strong enough to be seen one by one."""
     by_block = np.array([_spikes(block) for block in block_steps])
-    typical_steps = _over_views(block_steps)
+    typical_steps = column_medians(block_steps)
     profile, offsets = np.append(0, np.cumsum(typical_steps)), _spikes(typical_steps)
     scatter = np.abs(by_block - offsets).mean(axis=0)
-    jitter = _over_views(_bend(sinogram[:_JITTER_VIEWS].T).T) / (_BEND_OF_NOISE * len(sinogram) ** 0.5)
+    bends = np.abs(np.diff(sinogram[:_JITTER_VIEWS], 2, axis=0))
+    jitter = column_medians(np.vstack([bends[0], bends, bends[-1]])) / (2 * _BEND_OF_NOISE * len(sinogram) ** 0.5)
     noise = np.maximum(_median(scatter, 2 * _WINDOW + 1), _median(jitter, _NEARBY))
     lowest, size = np.sort(by_block * np.sign(offsets), axis=0), np.abs(offsets)
     # An edge of the object may disturb one quarter, but then only a large spike counts.
@@ -176,14 +178,21 @@ def _likeliest_offsets(sinogram: Array, prior: Array) -> Array:
     d, least = _THIRD_DIFFERENCE, float(np.median(prior[prior > 0]))
     bands = np.array([np.correlate(prior, d * np.pad(d, (k, 0))[:4]) for k in range(4)])  # of DSDᵀ
     third = np.diff(sinogram, 3, axis=1)
-    roughness = ndimage.uniform_filter1d((third - _over_views(third)) ** 2, _ROUGHNESS_BINS).clip(0)
-    weights = 1 / (roughness + np.quantile(roughness[::4], _SMOOTH_QUANTILE) + _MIN_ROUGHNESS * least)
-    mean = (weights * third).sum(axis=0) / weights.sum(axis=0)
+    uneven = _less(third, column_medians(third))
+    # In this unit, squares and their inverses stay within the range of float32.
+    unit = max(float(uneven.max()), -float(uneven.min()), least**0.5)
+    uneven /= unit
+    roughness = running_mean(np.square(uneven, out=uneven), _ROUGHNESS_BINS)
+    calm = max(float(quantile(roughness[::4], _SMOOTH_QUANTILE)) + _MIN_ROUGHNESS * least / unit**2, 1e-30)
+    roughness += calm
+    weights = np.divide(calm, roughness, out=roughness)
+    total = weights.sum(axis=0).astype(np.float64)
+    mean = np.einsum("ij,ij->j", weights, third) / total
     # An edge that lingers, or a cylinder's, does not average out: it shows as a value too large for a stripe.
     excess = ndimage.maximum_filter1d(
         np.where(bands[0] > 0, mean**2 - _MAX_STRIPE_VARIANCES * bands[0], 0).clip(0), _NEARBY
     )
-    bands[0] += 1 / weights.sum(axis=0) + _MIN_VARIANCE * least + _EXCESS_DISTRUST * excess
+    bands[0] += calm * unit**2 / total + _MIN_VARIANCE * least + _EXCESS_DISTRUST * excess
     return prior * np.convolve(linalg.solveh_banded(bands, mean, lower=True), d)
 
 
@@ -197,16 +206,16 @@ _MIRRORED_BEND = 0.2  # of the bend; more at the mirror image points to the obje
 
 def _erratic(sinogram: Array, masked: Array, center: float | None, floor: float) -> Array:
     """Find the bins that lie far outside their neighbours in most views, or often give no value."""
-    lost = masked.mean(axis=0)
+    lost = masked.sum(axis=0, dtype=np.uint16) / len(masked)
     erratic = lost > _LOST_SHARE + _LOST_FACTOR * _median(lost, _NEARBY)
-    bend = _over_views(_bend(sinogram))
+    bend = np.pad(column_medians(np.abs(np.diff(sinogram, 2))) / 2, 1, "edge")
     suspects = np.flatnonzero(bend > _ERRATIC_FACTOR * _median(bend, 2 * _WINDOW + 1) + _ERRATIC_FACTOR * floor)
     if len(suspects):
         own = sinogram[:, suspects]
         around = sinogram[:, (suspects[:, None] + np.arange(-3, 4)).clip(0, len(bend) - 1)]
-        outside = _over_views(np.abs(own - np.median(around, axis=2))) > _OUTSIDE_SHARE * bend[suspects]
+        outside = column_medians(np.abs(own - np.median(around, axis=2))) > _OUTSIDE_SHARE * bend[suspects]
         # Where there is no mirror image: a bad pixel differs equally from both sides, and a pipe's wall does not.
-        low, high = np.sort([_over_views(np.abs(own - around[..., k])) for k in (1, 5)], axis=0)
+        low, high = np.sort([column_medians(np.abs(own - around[..., k])) for k in (1, 5)], axis=0)
         mirrored = _at_mirror(bend, center)[suspects]
         erratic[suspects] |= outside & np.where(
             np.isnan(mirrored), low > _EVEN_SIDES * high, mirrored < _MIRRORED_BEND * bend[suspects]

@@ -1,12 +1,14 @@
 """Resample a detector's rows, so that each holds one layer of an object that moved along a leaning axis."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from ..._checks import Array
+from ..._kernels.layers import interpolate_layer, nearest_layer
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,54 +24,63 @@ class Warp:
     def slope(self) -> float:
         return math.tan(math.radians(self.tilt_deg))
 
+    @property
+    def is_idle(self) -> bool:
+        return self.row_shifts is None and not self.tilt_deg
+
     def center_at(self, row: float) -> float:
         return self.center + self.slope * (row - self.middle_row)
 
     def rows_needed(self, rows: range, bins: int, available: int) -> range:
         """The detector's rows that `rows` are made from."""
-        if self.row_shifts is None and not self.tilt_deg:
+        if self.is_idle:
             return rows
-        ends = np.array([self._source(row, np.array([0, bins - 1])) for row in (rows[0], rows[-1])])
+        ends = np.array(
+            [np.add.outer(*self._source(row, 1, np.array([0, bins - 1]))) for row in (rows[0], rows[-1])]
+        )
         first, last = np.clip([math.floor(ends.min()) - 1, math.floor(ends.max()) + 2], 0, available - 1)
         return range(min(first, rows.start), max(last + 1, rows.stop))
 
-    def _source(self, row: int, bins: Array) -> Array:
-        """Where the layer `row` lies on the detector, as (view, bin). It is at a right angle to the axis."""
-        along = 0.0 if self.row_shifts is None else self.row_shifts[:, None]
-        return np.atleast_2d(row + along - self.slope * (bins - self.center_at(row)))
+    def _source(self, row: int, views: int, bins: Array) -> tuple[Array, Array]:
+        """Where the layer `row` lies on the detector, as the sum of a part for each view and one for each bin.
 
-    def aligned_row(
-        self, row: int, stack: Array, weights: Array, held: range, available: int
-    ) -> tuple[Array, Array]:
-        """Return the sinogram and the weights of one layer. The arrays (view, row, bin) have the rows `held`."""
-        if self.row_shifts is None and not self.tilt_deg:
-            return stack[:, row - held.start], weights[:, row - held.start]
+        It is at a right angle to the axis.
+        """
+        along = np.zeros(views) if self.row_shifts is None else self.row_shifts
+        return row + along, -self.slope * (bins - self.center_at(row))
+
+    def _layer(self, read: Callable[..., None], row: int, stack: Array, held: range) -> Array:
+        """Where a slanted layer leaves the detector, the nearest row stands in."""
         views, _, bins = stack.shape
-        source = np.broadcast_to(self._source(row, np.arange(bins)), (views, bins))
-        below = np.floor(source).astype(int)
+        by_view, by_bin = self._source(row, views, np.arange(bins))
+        read(stack, by_view - held.start, by_bin, layer := np.empty((views, bins), stack.dtype))
+        return layer
 
-        def at(array: Array, rows: Array) -> Array:
-            index = rows.clip(0, available - 1) - held.start
-            return np.take_along_axis(array, index[:, None], axis=1)[:, 0]
-
-        sinogram = sum(share * at(stack, below + k) for k, share in enumerate(_cubic(source - below), start=-1))
-        weight = at(weights, np.rint(source).astype(int))
-        # Where a slanted layer leaves the detector, the nearest row stands in. A view that misses it is masked.
-        if self.row_shifts is not None:
-            weight[np.abs(row + self.row_shifts - (available - 1) / 2) > available / 2] = 0
+    def aligned_values(self, row: int, stack: Array, held: range) -> Array:
+        """Return the sinogram of one layer. The stack (view, row, bin) has the rows `held`."""
+        sinogram = self._layer(interpolate_layer, row, stack, held)
         # A stack has one centre, so each layer is moved onto that of the middle row.
-        if aside := self.center - self.center_at(row):
-            sinogram = ndimage.shift(sinogram, (0, aside), order=5, mode="nearest")
-            origin = np.arange(bins) - round(aside)
-            weight = weight[:, origin.clip(0, bins - 1)] * ((origin >= 0) & (origin < bins))
-        return np.asarray(sinogram), weight
+        return _shifted(sinogram, aside) if (aside := self.center - self.center_at(row)) else sinogram
+
+    def aligned_weights(self, row: int, weights: Array, held: range, available: int) -> Array:
+        """Return the weights of one layer, on a detector with `available` rows."""
+        weight, bins = self._layer(nearest_layer, row, weights, held), weights.shape[2]
+        if self.row_shifts is not None:  # a view that misses the detector is masked
+            weight[np.abs(row + self.row_shifts - (available - 1) / 2) > available / 2] = 0
+        if aside := round(self.center - self.center_at(row)):
+            origin = np.arange(bins) - aside
+            weight = weight.take(origin, axis=1, mode="clip") * ((origin >= 0) & (origin < bins))
+        return weight
 
 
-def _cubic(t: Array) -> tuple[Array, ...]:
-    """Catmull and Rom's weights of the four samples about a point that lies t past the second."""
-    return (
-        t * (-1 + t * (2 - t)) / 2,
-        1 + t * t * (3 * t - 5) / 2,
-        t * (1 + t * (4 - 3 * t)) / 2,
-        t * t * (t - 1) / 2,
-    )
+_REACH = 20  # bins; beyond, the spline's weights are below the rounding of float32
+
+
+def _shifted(sinogram: Array, aside: float) -> Array:
+    """Move each view by a quintic spline. That is one filter for all views, and FFTs apply it quickest."""
+    bins, whole = sinogram.shape[1], round(aside)
+    taps = ndimage.shift(np.eye(1, 2 * _REACH + 1, _REACH)[0], aside - whole, order=5)
+    size = fft.next_fast_len(bins + 2 * _REACH, real=True)
+    spectrum = fft.rfft(sinogram.take(np.arange(size) - _REACH - whole, axis=1, mode="clip"))
+    spectrum *= fft.rfft(taps / taps.sum(), size).astype(spectrum.dtype)
+    return fft.irfft(spectrum, size)[:, 2 * _REACH : 2 * _REACH + bins]

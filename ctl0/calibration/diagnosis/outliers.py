@@ -6,20 +6,23 @@ views only raises a suspicion, and a pilot reconstruction decides. Most sound sc
 
 import dataclasses
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import ndimage
 
 from ..._checks import Array
+from ..._kernels.ranks import median
+from ..._kernels.spikes import find_echoes, noise_by_level, spread
+from ..._kernels.windows import MEDIAN_WINDOW, column_medians, plain, running_mean, running_median
 from ...geometry.footprint import Footprint
 from ...geometry.rays import Rays
 from ...noise import MEDIAN_OF_NORMAL
 from ...scans.gaps import fill_gaps
 from ...scans.scan import Scan, is_screened, measurement_of, unchecked_scan
+from ..row_threads import for_each_row
 from .pilot import MOST_WORK, Pilot, Sinogram, can_compare_views, fit
 
-_WINDOW = 11  # bins; a spot of up to half this width stands out of their median
-_ALONG_BINS = [[0, 0, 0], [1, 1, 1], [0, 0, 0]]  # the neighbours through which a spot hangs together
 _SURE_WITHOUT_PILOT = 3  # bins; if details move less from view to view, a lone spike needs no pilot
 _HARMLESS = 1e-4  # of the rays; masking so few does no harm, even if they are sound
 _ROUNDS = 2  # very bad views hide others
@@ -39,7 +42,7 @@ def without_outliers(scan: Scan, most_work: float = MOST_WORK) -> Scan:
     weights = (
         np.broadcast_to(stack.dtype.type(1), stack.shape) if measurement.weights is None else measurement.weights
     )
-    if not (outliers := _of_stack(stack, weights, measurement.footprint, most_work)).any():
+    if not (outliers := _of_stack(stack, weights, measurement.footprint, most_work)):
         return scan
     stack, weights, shape = stack.copy(), weights.copy(), scan.sinogram.shape
     notes = scan.notes + tuple(_mask(outliers, stack, weights, rays))
@@ -54,68 +57,94 @@ def mask_outliers(stack: Array, weights: Array, footprint: Footprint) -> list[st
     return _mask(_of_stack(stack, weights, footprint), stack, weights, footprint.rays)
 
 
-def _of_stack(stack: Array, weights: Array, footprint: Footprint, most_work: float = MOST_WORK) -> Array:
-    if footprint.rays.crosses_slices:
-        return _of_cone(stack, weights, footprint)
-    rows = (
-        Sinogram(stack[:, row], weights[:, row], footprint.rays.in_plane(row)) for row in range(stack.shape[1])
-    )
-    return np.stack([find_outliers(row, most_work) for row in rows], axis=1)
+def _of_stack(
+    stack: Array, weights: Array, footprint: Footprint, most_work: float = MOST_WORK
+) -> dict[int, Array]:
+    """Return the marks (view, bin) of each row that has outliers, packed into bits."""
+    views, rows, bins = stack.shape
+
+    def of_plane(row: int) -> Array:
+        return find_outliers(_row_of(stack, weights, row, footprint.rays), most_work)
+
+    of_row = _cone_search(stack, weights, footprint) if footprint.rays.crosses_slices else of_plane
+    found = for_each_row(lambda row: np.packbits(of_row(row), axis=1), range(rows), views * bins)
+    return {row: bits for row, bits in enumerate(found) if bits.any()}
 
 
-def _of_cone(stack: Array, weights: Array, footprint: Footprint) -> Array:
-    """In a cone a real bead changes its row from view to view, so within one row it looks like a zinger.
+def _row_of(stack: Array, weights: Array, row: int, rays: Rays) -> Sinogram:
+    return Sinogram(plain(stack[:, row]), plain(weights[:, row]), rays.in_plane(row))
 
+
+def _cone_search(stack: Array, weights: Array, footprint: Footprint) -> Callable[[int], Array]:
+    """Return what marks the outliers of a row.
+
+    In a cone a real bead changes its row from view to view, so within one row it looks like a zinger.
     A spike therefore counts as an outlier only if the neighbouring views show none in the rows nearby either.
     """
-    cone = footprint.rays
-    found, rays = np.zeros(stack.shape, bool), cone.in_plane(cone.rows / 2)
-    if not (can_compare_views(rays) and weights.any()):
-        return found
-    whole = Sinogram(stack.mean(axis=1), weights.mean(axis=1), rays)
-    if _odd_views(whole).any():
-        found[find_outliers(whole).all(axis=1)] = True
-    spikes = np.stack([_spikes(stack[:, row]) for row in range(cone.rows)], axis=1)
-    for row in np.flatnonzero(weights.any(axis=(0, 2))).tolist():
-        data = Sinogram(stack[:, row], weights[:, row] * ~found[:, row], cone.in_plane(row))
-        rise = math.ceil(_usual_step(rays) * footprint.rise(row) * footprint.rows_per_slice / 2) + 1
-        nearby = spikes[:, max(row - rise, 0) : row + rise + 1]
-        if not data.weights.any():
-            continue
-        noise = _ray_noise(data)
-        bad = _with_rims(_lone(spikes[:, row], noise, rays, nearby), spikes[:, row], noise) & (data.weights > 0)
-        found[:, row] |= bad & find_outliers(data) if bad.any() and not _has_close_views(rays) else bad
-    return found
+    cone, (views, rows, bins) = footprint.rays, stack.shape
+    bad_views, rays = np.zeros((views, bins), bool), cone.in_plane(rows / 2)
+    if not can_compare_views(rays):
+        return lambda _: bad_views
+    values, weight = for_each_row(lambda part: part.mean(axis=1), (stack, weights), stack.size)
+    if _odd_views(whole := Sinogram(values, weight, rays)).any():
+        bad_views[find_outliers(whole).all(axis=1)] = True
+    step = _usual_step(rays)
+
+    def of_row(row: int) -> Array:
+        data = _row_of(stack, weights, row, cone)
+        if bad_views.any():
+            data = dataclasses.replace(data, weights=data.weights * ~bad_views)
+        if not (is_used := data.weights > 0).any():
+            return bad_views
+        rise = math.ceil(step * footprint.rise(row) * footprint.rows_per_slice / 2) + 1
+        nearby = [
+            stack[:, other] for other in range(max(row - rise, 0), min(row + rise + 1, rows)) if other != row
+        ]
+        noise, spikes = _ray_noise(data), _spikes(data.values)
+        lone = _lone(spikes, noise, rays, nearby)
+        bad = _with_rims(lone, spikes, noise) & is_used
+        if bad.any() and not _has_close_views(rays):
+            bad &= _outliers(data, spikes, noise, MOST_WORK)
+        return bad | bad_views
+
+    return of_row
 
 
-def _mask(outliers: Array, stack: Array, weights: Array, rays: Rays) -> list[str]:
-    weights[outliers] = 0
-    fill_gaps(stack, outliers, rays.angles_rad)
-    whole = np.asarray(outliers.all(axis=2))
-    notes = []
-    if len(views := np.flatnonzero(whole.any(axis=1))):
+def _mask(outliers: dict[int, Array], stack: Array, weights: Array, rays: Rays) -> list[str]:
+    def mask_row(row: int) -> tuple[Array, int]:
+        marked = np.unpackbits(outliers[row], axis=1, count=rays.bins).view(bool)
+        weights[:, row][marked] = 0
+        fill_gaps(stack[:, row, None], marked[:, None], rays.angles_rad)
+        whole = np.flatnonzero(marked.all(axis=1))
+        return whole, int(np.count_nonzero(marked)) - len(whole) * rays.bins
+
+    masked, notes = for_each_row(mask_row, list(outliers), rays.views * rays.bins), []
+    if views := sorted({view for whole, _ in masked for view in whole.tolist()}):
         listed = " ".join(map(str, views[:_MOST_LISTED])) + " …" * (len(views) > _MOST_LISTED)
         notes.append(f"masked {len(views)} bad views, which the others contradict (counted from 0: {listed})")
-    if count := np.count_nonzero(outliers[~whole]):
-        notes.append(f"masked {count} of {outliers.size} rays as outliers, such as zingers or bright spots")
+    if count := sum(count for _, count in masked):
+        notes.append(f"masked {count} of {stack.size} rays as outliers, such as zingers or bright spots")
     return notes
 
 
 def find_outliers(data: Sinogram, most_work: float = MOST_WORK) -> Array:
     """Mark the outliers of one sinogram. A bad view is marked whole."""
-    sinogram, rays = data.values, data.rays
-    found = np.zeros(sinogram.shape, bool)
     if not data.can_compare_views:
+        return np.zeros(data.values.shape, bool)
+    return _outliers(data, _spikes(data.values), _ray_noise(data), most_work)
+
+
+def _outliers(data: Sinogram, spikes: Array, noise: Array, most_work: float) -> Array:
+    rays, found, is_used = data.rays, np.zeros(spikes.shape, bool), data.weights > 0
+    lone, has_odd_views = _lone(spikes, noise, rays) & is_used, _odd_views(data).any()
+    if not (lone.any() or has_odd_views):
         return found
-    noise = _ray_noise(data)
-    lone = _lone(_spikes(sinogram), noise, rays) & (data.weights > 0)
-    if not lone.any() and not _odd_views(data).any():
-        return found
-    if sinogram.size * rays.bins > most_work and (_has_close_views(rays) or lone.mean() < _HARMLESS):
+    is_harmless = np.count_nonzero(lone) < _HARMLESS * lone.size
+    if lone.size * rays.bins > most_work and (is_harmless or _has_close_views(rays)):
         # A pilot of all bins would take longer than the reconstruction. Bad views show in fewer bins too.
-        if _odd_views(data).any():
+        if has_odd_views:
             found[find_outliers(data.binned(data.affordable_binning)).all(axis=1)] = True
-        return found | _with_rims(lone, _spikes(sinogram), noise) & (data.weights > 0)
+        return found | _with_rims(lone, spikes, noise) & is_used
     pilot = _fit_without(data, found)
     for _ in range(_ROUNDS):  # bad views spoil a pilot, so they go first
         if not (views := _bad_views(pilot)).any():
@@ -145,7 +174,7 @@ def _fit_without(data: Sinogram, left_out: Array) -> Pilot:
     inpainted = data.values.astype(np.float64)
     fill_gaps(inpainted[:, None], left_out[:, None], data.rays.angles_rad)
     # A bright spot has many counts, and so a large weight, which it must not bring to its own pilot.
-    weights = np.where(left_out | (data.weights == 0), 0, _along_bins(data.weights))
+    weights = np.where(left_out | (data.weights == 0), 0, running_median(data.weights))
     return fit(Sinogram(inpainted, weights if weights.any() else data.weights, data.rays))
 
 
@@ -160,31 +189,29 @@ def without_plain_outliers(data: Sinogram) -> Sinogram:
     """Inpaint `lone_spikes`, and mask views of a wrong total."""
     if not can_compare_views(data.rays):
         return data
-    lone, odd = lone_spikes(data), _odd_totals(data)
+    spikes = _spikes(data.values)
+    lone, odd = _lone(spikes, _ray_noise(data), data.rays), _odd_totals(data)
     if not (lone.any() or odd.any()):
         return data
-    sinogram = data.values - _spikes(data.values) * lone
-    weights = np.where(lone, np.minimum(_along_bins(data.weights), data.weights), data.weights) * ~odd[:, None]
+    sinogram = data.values - spikes * lone
+    weights = np.where(lone, np.minimum(running_median(data.weights), data.weights), data.weights) * ~odd[:, None]
     fill_gaps(
         sinogram[:, None], np.broadcast_to(odd[:, None, None], sinogram[:, None].shape), data.rays.angles_rad
     )
     return Sinogram(sinogram, weights, data.rays)
 
 
-def _along_bins(values: Array) -> Array:
-    """The running median of each view. SciPy is many times quicker on one long line."""
-    half = _WINDOW // 2
-    padded = np.pad(values, ((0, 0), (half, half)), "reflect")
-    return ndimage.median_filter(padded.ravel(), _WINDOW).reshape(padded.shape)[:, half:-half]
-
-
 def _spikes(values: Array) -> Array:
-    return values - _along_bins(values)
+    """A spot of up to half the median's window stands out of it."""
+    usual = running_median(values)
+    return np.subtract(values, usual, out=usual)
 
 
 _LEVELS = 6  # the noise is measured in this many ranges of the line integral
 _SAMPLED_RAYS = 20_000  # enough for that
 _LEAST_NOISE = 0.002  # of the longest path; a smaller error does no harm, however clean the data
+_LEAST_WEIGHT = 1e-12  # of the largest
+_SAME_LEVEL = 1e-30  # keeps the slope between two ranges finite
 
 
 def _ray_noise(data: Sinogram, samples: Array | None = None) -> Array:
@@ -192,18 +219,24 @@ def _ray_noise(data: Sinogram, samples: Array | None = None) -> Array:
 
     It is measured by level, since photon noise may come without weights.
     """
-    level = ndimage.uniform_filter1d(data.values, _WINDOW, axis=1)
-    weights = ndimage.uniform_filter1d(data.weights, _WINDOW, axis=1)
-    root = np.sqrt(np.maximum(weights, 1e-12 * data.weights.max()))
-    if samples is None:
-        samples = ndimage.convolve1d(data.values, np.array([1, -2, 1]) / math.sqrt(6), mode="mirror")
+    level = running_mean(data.values, MEDIAN_WINDOW)
+    # Weights have any scale, and only their ratios count.
+    weights = running_mean(data.weights / (data.weights.max() or 1), MEDIAN_WINDOW).astype(level.dtype, copy=False)
     views = slice(None, None, 1 + level.size // _SAMPLED_RAYS)
-    sizes, levels = np.abs(samples[views] * root[views]).ravel() / MEDIAN_OF_NORMAL, level[views].ravel()
+    if samples is None:
+        sampled = ndimage.convolve1d(data.values[views], np.array([1, -2, 1]) / math.sqrt(6), mode="mirror")
+    else:
+        sampled = samples[views]
+    sizes = np.abs(sampled * np.sqrt(np.maximum(weights[views], _LEAST_WEIGHT))).ravel() / MEDIAN_OF_NORMAL
+    levels = level[views].ravel()
     groups = np.array_split(np.argsort(levels), _LEVELS)
-    by_level = np.interp(
-        level, [levels[each].mean() for each in groups], [np.median(sizes[each]) for each in groups]
+    knots = np.array(
+        [(levels[each].mean(dtype=np.float64), median(sizes[each]), 0) for each in groups], level.dtype
     )
-    return np.maximum(by_level / np.maximum(root, 1e-300), _LEAST_NOISE * np.abs(level).max())
+    run, rise, _ = np.diff(knots, axis=0).T
+    np.divide(rise, run, out=knots[:-1, 2], where=run > _SAME_LEVEL * np.abs(rise))
+    noise_by_level(level, weights, knots, _LEAST_WEIGHT, _LEAST_NOISE * float(max(level.max(), -level.min())))
+    return level
 
 
 _SUSPECT_SIGMAS = 6
@@ -212,7 +245,15 @@ _SHARP = 0.75  # a spike that stands this share above the bins beside it is lone
 
 
 def _with_rims(lone: Array, spikes: Array, noise: Array) -> Array:
-    return ndimage.binary_propagation(lone, _ALONG_BINS, lone | (np.abs(spikes) > _RIM_SIGMAS * noise))
+    views, spots = np.flatnonzero(lone.any(axis=1)), lone.copy()
+    spots[views] = _grown(lone[views], np.abs(spikes[views]) > _RIM_SIGMAS * noise[views])
+    return spots
+
+
+def _grown(seeds: Array, allowed: Array) -> Array:
+    """A spot hangs together along the bins."""
+    spread(spots := np.array(seeds, order="C"), np.ascontiguousarray(allowed))
+    return spots
 
 
 def _has_close_views(rays: Rays) -> bool:
@@ -223,27 +264,35 @@ def _usual_step(rays: Rays) -> float:
     return float(np.quantile(np.diff(np.sort(rays.angles_rad % (2 * math.pi))), 0.75))
 
 
-def _lone(spikes: Array, noise: Array, rays: Rays, nearby: Array | None = None) -> Array:
+def _lone(spikes: Array, noise: Array, rays: Rays, nearby: Sequence[Array] = ()) -> Array:
     """Mark the spikes that are too high for noise, and have no like in the views before and after.
 
-    `nearby` has the spikes (view, row, bin) of all the rows in which a like may lie.
+    `nearby` are the line integrals of the other rows in which a like may lie.
     """
-    lone = np.abs(spikes) > _SUSPECT_SIGMAS * noise
+    size = np.abs(spikes)
+    lone = np.divide(size, _SUSPECT_SIGMAS, out=size) > noise
     if not lone.any():
         return lone
     order = np.argsort(rays.angles_rad % (2 * math.pi), kind="stable")
+    around, beside = np.pad(order, 1, "reflect"), np.empty((len(order), 2), np.intp)
+    beside[order] = np.column_stack([around[:-2], around[2:]])
     # How far a detail moves from view to view.
     reach = min(math.ceil(_usual_step(rays) * rays.bins / 2) + 2, rays.bins)
-    for sign in (1, -1):
-        likes = sign * spikes if nearby is None else (sign * nearby).max(axis=1)
-        near = np.pad(ndimage.maximum_filter1d(likes[order], 2 * reach + 1), ((1, 1), (0, 0)), "reflect")
-        height, weaker, stronger = (
-            sign * spikes[order],
-            np.minimum(near[:-2], near[2:]),
-            np.maximum(near[:-2], near[2:]),
+    views, bins = np.divmod(np.flatnonzero(lone), rays.bins)
+    left, height, right = (spikes[views, (bins + k).clip(0, rays.bins - 1)].astype(np.float64) for k in (-1, 0, 1))
+    is_sharp = np.abs(height - (left + right) / 2) > _SHARP * np.abs(height)
+    echoes = np.zeros((len(bins), 2), bool)
+    find_echoes(spikes, beside[views], bins, _ECHO * height, reach, echoes)
+    for values in nearby:  # few suspects are left, so only the views beside them are filtered
+        if not len(unsure := np.flatnonzero(echoes.sum(axis=1) <= is_sharp)):
+            break
+        wanted, places = np.unique(beside[views[unsure]].ravel(), return_inverse=True)
+        found = echoes[unsure]
+        find_echoes(
+            _spikes(values[wanted]), places.reshape(-1, 2), bins[unsure], _ECHO * height[unsure], reach, found
         )
-        is_sharp = np.abs(ndimage.convolve1d(spikes[order], [-0.5, 1, -0.5])) > _SHARP * height
-        lone[order] &= (height <= 0) | (np.where(is_sharp, weaker, stronger) < _ECHO * height)
+        echoes[unsure] = found
+    lone[views, bins] = echoes.sum(axis=1) <= is_sharp
     return lone
 
 
@@ -256,7 +305,8 @@ _COLUMNS = 32  # shapes are compared at this resolution
 
 def _from_running_median(values: Array, rays: Rays) -> Array:
     order, usual = np.argsort(rays.angles_rad % (2 * math.pi), kind="stable"), np.empty_like(values)
-    usual[order] = ndimage.median_filter(values[order], _NEIGHBOURS, mode="mirror", axes=0)
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(order, _NEIGHBOURS // 2, "reflect"), len(order))
+    usual[order] = column_medians(values[windows].reshape(_NEIGHBOURS, -1)).reshape(values.shape)
     return values - usual
 
 
@@ -264,8 +314,8 @@ def _odd_totals(data: Sinogram) -> Array:
     totals = data.values.sum(axis=1, dtype=np.float64)
     off, usual = np.abs(_from_running_median(totals, data.rays)), float(np.median(totals))
     limit = _ODD_SPREADS * np.median(np.abs(np.diff(totals))) + _ODD_SHARE * abs(usual)
-    spread = np.median(np.abs(totals - usual))
-    return (off > limit) | (np.abs(totals - usual) > _HALF * abs(usual) + _ODD_SPREADS * spread)
+    scatter = np.median(np.abs(totals - usual))
+    return (off > limit) | (np.abs(totals - usual) > _HALF * abs(usual) + _ODD_SPREADS * scatter)
 
 
 def _odd_views(data: Sinogram) -> Array:
@@ -274,7 +324,9 @@ def _odd_views(data: Sinogram) -> Array:
     limit = _ODD_SPREADS * np.median(off) + _ODD_SHARE * np.median(
         np.linalg.norm(coarse.astype(np.float64), axis=1)
     )
-    return ((off > limit) | _odd_totals(data)) & data.weights.any(axis=1)
+    odd = (off > limit) | _odd_totals(data)
+    odd[odd] = data.weights[odd].any(axis=1)
+    return odd
 
 
 _BAD_SPREADS = 3  # a bad view fits this many times worse than the usual one, and than the noise
@@ -286,7 +338,7 @@ def _bad_views(pilot: Pilot) -> Array:
     weights = pilot.data.weights
     used = weights.any(axis=1)
     # A running median leaves spots to `_bad_rays`.
-    squares = weights * _along_bins(pilot.residual) ** 2
+    squares = weights * running_median(pilot.residual) ** 2
     errors = np.sqrt(squares.sum(axis=1) / np.where(used, weights.sum(axis=1), 1))
     noise = pilot.noise * np.sqrt(weights[used].mean() / np.where(used, weights.mean(axis=1), 1))
     limit = _BAD_SPREADS * np.maximum(np.median(errors[used]), noise) + _BAD_SHARE * pilot.predicted.std()
@@ -313,9 +365,7 @@ def _bad_rays(data: Sinogram, pilot: Pilot, noise: Array) -> Array:
     excess = (np.abs(off) - ndimage.maximum_filter1d(allowance, 3)) / noise
     bad = np.zeros(off.shape, bool)
     for side in (off > 0, off < 0):
-        bad |= ndimage.binary_propagation(
-            side & (excess > _OUTLIER_SIGMAS), _ALONG_BINS, side & (excess > _RIM_SIGMAS)
-        )
+        bad |= _grown(side & (excess > _OUTLIER_SIGMAS), side & (excess > _RIM_SIGMAS))
     bad &= (data.weights > 0) & pilot.data.weights.any(axis=1, keepdims=True)
     if pilot.is_cut_off:  # a dense rim that just enters the detector is seen by no other view
         bad[:, [0, -1]] &= data.values[:, [0, -1]] < predicted[:, [0, -1]]

@@ -1,6 +1,6 @@
 """All the rows of a file as line integrals, before they are aligned."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from ..._checks import Array
 from ...calibration.corrections.counts import Normalisation, minus_log
 from ...calibration.corrections.warp import Warp
+from ...calibration.row_threads import Found, for_each_row
 from .recording import Recording
 
 _STRIPS = 8  # a row is summed in this many parts, so that it can be summed along a slant later
@@ -46,16 +47,23 @@ class Detector:
         frames = np.arange(self.recording.frames) if frames is None else frames
         return self.recording.read(frames, self.origin + np.arange(rows.start * pooled, rows.stop * pooled))
 
-    def row(self, raw: Array, index: int) -> Row:
-        values, beam, zingers = self.recording.row(raw, index)
+    def row(self, raw: Array, index: int, dtype: type = np.float64) -> Row:
+        values, beam, zingers = self.recording.row(raw, index, dtype)
         sinogram, weights = self.normalisation.apply(values, beam, self.angles_rad)
         starved = (values == 0) & (self.normalisation.kind == "counts")
         if starved.any():
-            starved &= beam * np.exp(-sinogram - self.normalisation.air) < _FEW_PHOTONS
+            starved[starved] = beam[starved] * np.exp(-sinogram[starved] - self.normalisation.air) < _FEW_PHOTONS
         return Row(sinogram, weights, starved, zingers)
 
-    def each_row(self, rows: range, room: int, copy: Callable[[range], Array] | None = None) -> Iterator[Row]:
-        """Yield the rows, from the file or from a `copy` of it that stands in for `read_raw`.
+    def map_rows(
+        self,
+        work: Callable[[int, Row], Found],
+        rows: range,
+        dtype: type,
+        room: int,
+        copy: Callable[[range], Array] | None = None,
+    ) -> list[Found]:
+        """Return ``work(index, row)`` of each row, from the file or from a `copy` that stands in for `read_raw`.
 
         Before binning they can be far larger than after, so about `room` bytes of them are read at a time.
         """
@@ -63,19 +71,30 @@ class Detector:
         pooled, stored_bins = recording.row_binning, recording.projections.shape[2]
         step = max(room, _LEAST_READ) // (recording.frames * pooled * stored_bins * recording.dtype.itemsize)
         step = max(step, 1 if copy else -(-recording.projections.chunks[1] // pooled))  # whole chunks are decoded
-        for first in range(0, len(rows), step):
+
+        def of_piece(first: int) -> list[Found]:
             piece = rows[first : first + step]
             raw = (copy or self.read_raw)(piece)
-            yield from (self.row(raw, index) for index in range(len(piece)))
-            del raw
+            return for_each_row(
+                lambda index: work(first + index, self.row(raw, index, dtype)),
+                range(len(piece)),
+                raw.size // len(piece),
+            )
+
+        return [found for first in range(0, len(rows), step) for found in of_piece(first)]
 
     def aligned_row(self, row: int, warp: Warp) -> tuple[Array, Array]:
         """Read one aligned row, with its weights."""
         held = warp.rows_needed(range(row, row + 1), self.bins, self.rows)
         stack, weights = np.empty((2, len(self.angles_rad), len(held), self.bins), np.float32)
-        for index, each in enumerate(self.each_row(held, stack.nbytes)):
+
+        def keep(index: int, each: Row) -> None:
             stack[:, index], weights[:, index] = each.sinogram, each.weights
-        return warp.aligned_row(row, stack, weights, held, self.rows)
+
+        self.map_rows(keep, held, np.float32, stack.nbytes)
+        if warp.is_idle:
+            return stack[:, 0], weights[:, 0]
+        return warp.aligned_values(row, stack, held), warp.aligned_weights(row, weights, held, self.rows)
 
     def pooled(self, views: Array, factor: int) -> Array:
         """Return the line integrals (view, row, bin) of some views, with `factor` × `factor` pixels pooled."""

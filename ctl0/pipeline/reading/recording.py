@@ -56,7 +56,7 @@ class Recording:
         views = self.projections.shape[0]
         return np.split(raw, [views, views + (self.flats.shape[0] if self.flats else 0)])
 
-    def row(self, raw: Array, index: int) -> tuple[Array, Array, int]:
+    def row(self, raw: Array, index: int, dtype: type = np.float64) -> tuple[Array, Array, int]:
         """Return one pooled row of `raw` flat-fielded, its beam, and the count of zingers in flats and darks."""
         projections, *references = self.split(raw[:, index * self.row_binning : (index + 1) * self.row_binning])
         zingers = 0
@@ -65,7 +65,7 @@ class Recording:
                 list, zip(*(without_zingers(part, projections) for part in references), strict=True)
             )
             zingers = sum(counts)  # type: ignore[arg-type]
-        return *flat_field(projections, references[0], references[1], self.binning, self.flat_mix), zingers
+        return *flat_field(projections, references[0], references[1], self.binning, self.flat_mix, dtype), zingers
 
     @property
     def times(self) -> tuple[Array, Array] | None:
@@ -104,7 +104,8 @@ class Recording:
     def _contrast(self, raw: Array, views: int) -> tuple[Array, Array]:
         values = np.nan_to_num(raw.astype(np.float64), posinf=0, neginf=0)
         # A median of three neighbours removes bad pixels. Pooling bins then lowers the noise.
-        values = np.median([values[..., :-2], values[..., 1:-1], values[..., 2:]], axis=0)
+        left, right = values[..., :-2], values[..., 2:]
+        values = values[..., 1:-1].clip(np.minimum(left, right), np.maximum(left, right))
         values = np.add.reduceat(
             values, np.arange(0, values.shape[2], width := 1 + values.shape[2] // _POOLED_BINS), axis=2
         )

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,11 @@ from ...calibration.corrections.stripes import remove_stripes
 from ...calibration.corrections.warp import Warp
 from ...calibration.diagnosis.hardening import stretched
 from ...calibration.diagnosis.outliers import mask_outliers
+from ...calibration.row_threads import for_each_row
 from ...geometry.beam import Geometry, packed, unpacked
 from ...geometry.footprint import Cut, Footprint
 from ...scans.scan import Scan, unchecked_scan
-from .detector import Detector
+from .detector import Detector, Row
 from .findings import Findings
 from .recording import Recording
 
@@ -137,11 +139,11 @@ class ScanFile:
         held, kept = self._held(start, stop), slice(None, None, self._every)
         stack, weights, notes = self._detector_rows(held, copy)
         row_shifts = None if self._warp.row_shifts is None else self._warp.row_shifts[kept]
-        if row_shifts is not None or self._resampling.tilt_deg:
-            warp, plain = dataclasses.replace(self._resampling, row_shifts=row_shifts), (stack, weights)
-            stack, weights = (np.empty_like(each[:, : stop - start]) for each in plain)
-            for index, row in enumerate(range(self._first_row + start, self._first_row + stop)):
-                stack[:, index], weights[:, index] = warp.aligned_row(row, *plain, held, self._detector.rows)
+        if not (warp := dataclasses.replace(self._resampling, row_shifts=row_shifts)).is_idle:
+            rows, available = range(self._first_row + start, self._first_row + stop), self._detector.rows
+            # One after the other, so that no more than three arrays are held.
+            stack = _resampled(partial(warp.aligned_values, held=held), stack, rows)
+            weights = _resampled(partial(warp.aligned_weights, held=held, available=available), weights, rows)
         part = self.footprint.cut(Cut(range(start, stop), self.footprint.slices_at_axis(range(start, stop))))
         if self._outliers:
             notes += mask_outliers(stack, weights, part)
@@ -153,24 +155,28 @@ class ScanFile:
         stack: Array = np.empty((self.geometry.views, len(held), self.geometry.bins), self._dtype)
         weights = np.empty_like(stack)
         kept, angles_rad = slice(None, None, self._every), self._detector.angles_rad
-        unusable = starved = levelled = dead = zingers = 0
         first = self._held(0, self.rows).start
         from_copy = None if copy is None else lambda rows: copy(rows.start - first, rows.stop - first)
-        rows = self._detector.each_row(held, stack.nbytes + weights.nbytes, from_copy)
-        for index, (values, weight, is_starved, found) in enumerate(rows):
+
+        def correct(index: int, row: Row) -> list[int]:
+            """Store a row, and return the counts for the notes."""
+            values, weight = row.sinogram, row.weights
             masked = weight == 0
-            unusable, zingers = unusable + int(masked[kept].sum()), zingers + found
-            starved, broken = starved + int(is_starved[kept].sum()), masked.all(axis=0)
+            broken, shifted = masked.all(axis=0), np.zeros(0)
             if self._stripes:
                 center = self._warp.center_at(held[index])
                 values, shifted, erratic = remove_stripes(values, masked, angles_rad, center)
                 weight[:, erratic] = 0
-                levelled, broken = levelled + int(shifted.sum()), broken | erratic
-            dead += int(broken.sum())
+                broken |= erratic
             values, weight = values[kept], weight[kept]
             if self.findings.hardening:
                 values, weight = stretched(values, weight, self.findings.hardening)
             stack[:, index], weights[:, index] = values, weight
+            marks = masked[kept], row.starved[kept], shifted, broken
+            return [*(int(np.count_nonzero(each)) for each in marks), row.zingers]
+
+        counts = self._detector.map_rows(correct, held, self._dtype, stack.nbytes, from_copy)
+        unusable, starved, levelled, dead, zingers = map(sum, zip(*counts, strict=True))
 
         notes = []
         is_log = self._detector.normalisation.kind != "line-integrals"
@@ -186,3 +192,10 @@ class ScanFile:
         if levelled:
             notes.append(f"removed stripes (rings) from {levelled} detector pixels")
         return stack, weights, notes
+
+
+def _resampled(layer: Callable[[int, Array], Array], stack: Array, rows: range) -> Array:
+    """Return ``layer(row, stack)`` of each row, as (view, row, bin)."""
+    layers = np.empty_like(stack[:, : len(rows)])
+    for_each_row(lambda row: np.copyto(layers[:, row - rows.start], layer(row, stack)), rows, stack[:, 0].size)
+    return layers
