@@ -18,28 +18,20 @@ class Stopwatch:
 
     def __init__(self, tuner):
         self.tuner = tuner
-        self.times, self.started, self.is_new = {}, 0.0, False
-        solve_for = tuner._session.solve_for
-
-        def begin(position):
-            self.is_new = all(tuner.controls[name].value == value for name, value in position.items())
-            return solve_for(position)
-
-        tuner._session.solve_for = begin
-        # The status line is written after the pictures.
+        self.times, self.started = {}, 0.0
+        # The status line is written after the pictures, and has a score only if they are the newest move's.
         tuner._display.status.observe(self.note, "value")
 
     def note(self, change):
-        if self.is_new:
+        if "PSNR" in change.new:
             elapsed = time.perf_counter() - self.started
             self.times.setdefault("first", elapsed)
             self.times["final"] = elapsed
 
     def move(self, name, value):
-        self.is_new, self.times = False, {}
-        self.tuner._display.status.value = "moved"
-        self.started = time.perf_counter()
-        self.tuner.controls[name].value = value
+        with self.tuner._changed:  # so that no picture of the last move is counted
+            self.times, self.started = {}, time.perf_counter()
+            self.tuner.controls[name].value = value
         _ = self.tuner.result
         return self.times["first"], self.times["final"]
 

@@ -1,4 +1,5 @@
 import io
+import re
 import threading
 
 import numpy as np
@@ -120,7 +121,6 @@ def test_a_tighter_tolerance_continues_and_a_looser_one_starts_again(iterations,
 def test_a_move_or_closing_cancels_an_endless_solve(no_curves):
     tuner = ctl0.tune(SINOGRAM, GEOMETRY, method="sirt", tol=1e-2, max_iterations=10**9)
     drawn = threading.Semaphore(0)
-    tuner.controls["tol"].min = -300
     tuner._display.status.observe(lambda change: "solving" in change.new and drawn.release(), "value")
     move(tuner, tol=1e-300)
     assert all(drawn.acquire(timeout=60) for _ in range(3)), "the picture must be redrawn as it goes"
@@ -150,6 +150,103 @@ def test_an_error_shows_in_the_widget_and_the_next_move_recovers(monkeypatch, no
 def test_it_opens_on_empty_data_and_on_values_off_the_usual_scale(options):
     tuner = ctl0.tune(0 * SINOGRAM, GEOMETRY, reference=0 * TRUTH, max_iterations=3, **options)
     assert not tuner.result.image.any() and options.items() <= tuner.result.settings.items()
+
+
+def type_into(tuner, name, text):
+    dial = tuner.controls[name]
+    dial.box.value = text
+    return dial
+
+
+def test_a_typed_value_is_kept_and_a_bad_one_is_refused_in_place(no_curves):
+    tuner = ctl0.tune(SINOGRAM, GEOMETRY, method="tv", lam=0.737, **QUICK)
+    for text, value in [
+        ("1", 1),
+        ("0,5", 0.5),
+        ("0,125", 0.125),
+        ("1e4", 1e4),
+        ("0", 0),
+        ("1.2345678", 1.2345678),
+    ]:
+        assert type_into(tuner, "lam", text).box.value == text
+        assert tuner.result.settings["lam"] == value
+    refusals = [("lam", "abc", "a number"), ("lam", "-1", "at least 0"), ("lam", "1,000", "1.000 or 1000")]
+    refusals += [("lam", "nan", "finite"), ("profile", "32", "at most 31"), ("profile", "1,5", "an integer")]
+    for name, text, message in refusals:
+        dial = type_into(tuner, name, text)
+        assert message in dial.complaint.value and dial.complaint.layout.display is None
+    assert (tuner.result.settings["lam"], tuner.controls["profile"].value) == (1.2345678, 16)
+    move(tuner, lam=2)
+    assert (tuner.controls["lam"].box.value, tuner.controls["lam"].complaint.value) == ("2", "")
+    with pytest.raises(ValueError, match="center must be at most 46, got 400"):
+        move(tuner, center=400)
+
+
+def test_dragging_gives_short_numbers_and_can_come_back(no_curves):
+    tuner = ctl0.tune(SINOGRAM, GEOMETRY.replace(center=23.191), method="fbp")
+    for name in ("center", "lam", "tol", "blur"):
+        dial = tuner.controls[name]
+        opening, place, values = dial.value, dial.slider.value, []
+        for stop in range(0, dial.slider.max + 1, 7):
+            dial.slider.value = stop
+            values.append(dial.value)
+        assert values == sorted(set(values)) and all(float(f"{value:.5g}") == value for value in values)
+        dial.slider.value = place
+        assert dial.value == opening
+    assert "center" not in tuner.code
+
+
+def test_the_line_of_python_never_names_other_data(no_curves):
+    names = {"ctl0": ctl0, "scan": ctl0.Scan(2 * SINOGRAM, GEOMETRY), "tooth": ctl0.Scan(SINOGRAM, GEOMETRY)}
+    tuner = eval("ctl0.tune(tooth, method='fbp')", names)
+    move(tuner, center=23.5)
+    np.testing.assert_array_equal(eval(tuner.code, names).image, tuner.result.image)
+    names["tooth"] = names["scan"]
+    with pytest.raises(NameError, match="tuned_scan"):
+        eval(tuner.code, names)
+
+
+def test_the_line_of_python_names_an_initial_image(no_curves):
+    initial = np.stack([TRUTH, 0 * TRUTH, 2 * TRUTH])
+    tuner = ctl0.tune(STACK, GEOMETRY, row=2, method="sirt", max_iterations=2, initial=initial)
+    names = {"ctl0": ctl0, "sinogram": STACK, "geometry": GEOMETRY, "initial": initial}
+    np.testing.assert_array_equal(eval(tuner.code, names).image, tuner.result.image)
+
+
+def test_the_centre_counts_bins_as_load_does(tmp_path, no_curves):
+    wide = GEOMETRY.replace(bins=96, image_size=64)
+    np.save(tmp_path / "scan.npy", ctl0.phantom_sinogram("shaded", wide))
+    options = {"arc_deg": 180, "binning": 3, "kind": "line-integrals", "stripes": False, "outliers": False}
+    scan, moved = (ctl0.load(tmp_path / "scan.npy", center=center, **options) for center in (47.5, 47.8))
+    tuner = ctl0.tune(scan, method="fbp")
+    assert tuner.controls["center"].value == 47.5
+    move(tuner, center=47.8)
+    assert tuner.result.geometry.center == pytest.approx(moved.geometry.center, abs=1e-12)
+    assert "47.8 " in tuner.code
+    np.testing.assert_array_equal(eval(tuner.code).image, tuner.result.image)
+    assert "direct" in tuner._display.status.value and "converged" not in tuner._display.status.value
+
+
+def shown_rms(tuner):
+    assert tuner.result
+    return float(re.search(r"RMS misfit ([\d.e-]+)", tuner._display.status.value)[1])
+
+
+def test_a_cones_residual_is_that_of_its_own_rays(no_curves):
+    cone = ctl0.ConeBeam(
+        angles_deg=np.arange(12) * 30, rows=20, bins=24, source_to_axis=40, source_to_detector=80, bin_size=2
+    )
+    data = ctl0.phantom_sinogram("pebble", cone)
+    tuner = ctl0.tune(data, cone, row=15, method="fbp")
+    residual = ctl0.Projector(cone).forward(ctl0.reconstruct(data, cone, method="fbp").image) - data
+    assert shown_rms(tuner) == pytest.approx(np.sqrt(np.mean(residual[:, 15] ** 2)), rel=0.01)
+
+
+@pytest.mark.parametrize("supersample", [1, 1.5])
+def test_what_was_solved_outside_the_image_is_no_misfit(supersample, no_curves):
+    options = {"method": "tv", "lam": 1, "supersample": supersample, "ray_model": "joseph"}
+    whole, part = (ctl0.tune(SINOGRAM, GEOMETRY.replace(image_size=size), **options) for size in (32, 16))
+    assert shown_rms(part) == pytest.approx(shown_rms(whole), rel=0.2)
 
 
 def test_bad_arguments_are_refused_at_once():

@@ -122,3 +122,16 @@ def test_moving_a_slider_changes_the_picture_and_its_psnr(page):
     assert psnr_after < psnr_before - 0.5 and picture_after != picture_before
 
     assert ctl0.psnr(eval(code.inner_text(), data).image, data["truth"]) == pytest.approx(psnr_after, abs=0.006)
+
+    box = page.locator(".ctl0-lam input")
+    for text, value in [("1", 1.0), ("0,5", 0.5)]:
+        box.fill(text)
+        box.press("Enter")
+        expect(code).to_contain_text(f"lam={value},")
+        settled()
+        assert box.input_value() == text and f"lam={value}," in code.inner_text()
+
+    page.set_viewport_size({"width": 700, "height": 1200})
+    titles = page.locator(".ctl0-title, .ctl0-title > .widget-html-content")
+    assert titles.count() == 6
+    assert titles.evaluate_all("all => all.every(title => title.scrollWidth <= title.clientWidth)")

@@ -1,5 +1,6 @@
 """Line integrals with their geometry: the gate that every sinogram passes."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -16,6 +17,7 @@ from .gaps import fill_gaps
 from .measurement import Measurement
 
 _FLAT_ROW = 1.5  # slices; a row whose rays rise by less is as good as a fan
+_BINNING_NOTE = re.compile(r"binned \d+ rows × (\d+) bins")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -256,6 +258,11 @@ def unchecked_scan(
 def is_screened(scan: Scan) -> bool:
     """Whether the scan's outliers are settled: they were masked, or the user wants them left."""
     return scan._screened
+
+
+def binning_of(notes: Iterable[str]) -> int:
+    """How many of the file's bins `load` pooled into one. Its note says so, and goes wherever the data go."""
+    return next((int(found[1]) for note in notes if (found := _BINNING_NOTE.fullmatch(note))), 1)
 
 
 def measurement_of(scan: Scan) -> Measurement:

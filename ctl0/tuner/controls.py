@@ -1,69 +1,80 @@
-"""The tuner's sliders."""
+"""The tuner's controls, and the values that dragging them gives."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import ipywidgets as widgets
 
+from .. import _checks
 from ..pipeline.methods import SETTINGS
 from ..pipeline.settings import Slider
+from .dial import Dial
 from .session import SLIDERS, Session
 
 _HINTS = {
     "method": "The solver. The sliders stay where they are.",
-    "center": "The detector bin of the rotation axis. A wrong one doubles edges.",
-    "row": "The detector row.",
+    "center": "The detector bin of the rotation axis, before any binning, as load takes it. "
+    "A wrong one doubles edges.",
+    "row": "The slice.",
     "profile": "The image line that is plotted.",
 } | {name: SETTINGS[name].help for name in SLIDERS}
 _STEPS_PER_DECADE = 20
+_CENTER_STEP = 0.1
 
 
-# A browser moves a slider to the nearest step as soon as it shows it, so the opening value must be on one.
-def _log_slider(value: float, low: float, high: float, readout: str) -> widgets.Widget:
-    """Span `low` to `high`, and a decade beyond `value`. Zero has no place on a log scale."""
-    if value == 0:
-        return widgets.FloatSlider(0, min=0, max=math.sqrt(low * high), step=low, readout_format=readout)
-    exponent = math.log10(value)
-    below, above = (max(1, round(span)) for span in (exponent - math.log10(low), math.log10(high) - exponent))
-    return widgets.FloatLogSlider(
-        value, min=exponent - below, max=exponent + above, step=1 / _STEPS_PER_DECADE, readout_format=readout
-    )
+def _even_stops(low: float, high: float, step: float) -> list[float]:
+    return [round(count * step, 10) for count in range(round(low / step), round(high / step) + 1)]
 
 
-def _slider_from_zero(value: float, high: float, step: float) -> widgets.FloatSlider:
-    step = value / math.ceil(value / step) if value else step
-    return widgets.FloatSlider(value, min=0, max=max(high, 2 * value), step=step)
+def _log_stops(value: float, slider: Slider) -> list[float]:
+    """Span the slider's range, and a decade beyond `value`. Zero gets a stop of its own."""
+    low, high = math.log10(slider.low), math.log10(slider.high)
+    if value:
+        low, high = min(low, math.log10(value) - 1), max(high, math.log10(value) + 1)
+    powers = _even_stops(low, high, 1 / _STEPS_PER_DECADE)
+    return [0.0] * (not value) + sorted({float(format(10**power, slider.readout)) for power in powers})
 
 
-def _slider(value: float, slider: Slider) -> widgets.Widget:
+def _of_setting(name: str, value: float) -> Dial:
+    setting, slider = SETTINGS[name], SLIDERS[name]
     if slider.step is None:
-        return _log_slider(value, slider.low, slider.high, slider.readout)
-    return _slider_from_zero(value, slider.high, slider.step)
+        stops = _log_stops(value, slider)
+    else:
+        stops = _even_stops(slider.low, max(slider.high, 2 * value), slider.step)
+    allowed = [stop for stop in stops if stop <= setting.limits.get("at_most", math.inf)]
+    return Dial(name, "λ" if name == "lam" else name, value, allowed, setting.check)
 
 
-def read_position(controls: dict[str, Any], opening: dict[str, Any]) -> dict[str, Any]:
-    """Return the controls' values, less the rounding that a browser gives their `opening` values."""
-    position = {name: control.value for name, control in controls.items()}
-    for name, value in position.items():
-        if isinstance(value, float) and math.isclose(value, opening[name], rel_tol=1e-6):
-            position[name] = opening[name]
-    return position
+def _of_center(session: Session) -> Dial:
+    center, bins = session.opening["center"], session.scan.geometry.bins
+    reach = max(10, bins // 50) * session.binning
+    stops = _even_stops(center - reach, center + reach, _CENTER_STEP)
+    limits = {"at_least": min(0, stops[0]), "at_most": max(bins * session.binning - 1, stops[-1])}
+    return Dial("center", "center", center, stops, partial(_checks.number, "center", **limits))
+
+
+def _of_index(name: str, value: int, indices: Sequence[int]) -> Dial:
+    return Dial(name, name, value, indices, partial(_checks.integer, name, at_least=0, at_most=indices[-1]))
 
 
 def make_controls(session: Session, row: int) -> dict[str, Any]:
     """Return the controls by name, standing at the automatic settings."""
-    scan, opening = session.scan, session.opening
-    center, size = scan.geometry.center, session.footprint.grid.shape[1]
-    reach = max(10, scan.geometry.bins // 50)
+    slices, height, _ = session.footprint.grid.shape
     controls = {
-        "method": widgets.Dropdown(options=session.methods, value=opening["method"]),
-        **{name: _slider(opening[name], slider) for name, slider in SLIDERS.items()},
-        "center": widgets.FloatSlider(center, min=center - reach, max=center + reach, step=0.1),
-        "row": widgets.IntSlider(row, min=0, max=session.footprint.grid.slices - 1),
-        "profile": widgets.IntSlider(size // 2, min=0, max=size - 1),
+        "method": widgets.Dropdown(
+            options=session.methods,
+            value=session.opening["method"],
+            description="method",
+            style={"description_width": "4.5em"},
+        ),
+        **{name: _of_setting(name, session.opening[name]) for name in SLIDERS},
+        "center": _of_center(session),
+        "row": _of_index("row", row, range(slices)),
+        "profile": _of_index("profile", height // 2, range(height)),
     }
     for name, control in controls.items():
-        control.description, control.tooltip = "λ" if name == "lam" else name, _HINTS[name]
-        control.style.description_width = "4.5em"
+        getattr(control, "slider", control).tooltip = _HINTS[name]
         control.add_class(f"ctl0-{name}")
     return controls

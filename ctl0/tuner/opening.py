@@ -1,6 +1,7 @@
 """`tune`, which can be imported without the ``notebook`` extra."""
 
 import importlib.util
+import sys
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -10,8 +11,11 @@ from ..geometry.beam import Geometry, unpacked
 from ..pipeline.checking import check_settings, with_method
 from ..pipeline.entry import as_scan
 from ..pipeline.memory import memory_for_a_slice
-from ..pipeline.screening import screened
+from ..pipeline.methods import SETTINGS
 from ..scans.scan import Scan
+from ..solvers.initial_image import require_grid
+from .notebook_events import is_in_notebook
+from .python_line import PythonLine
 from .session import Session
 
 if TYPE_CHECKING:
@@ -29,7 +33,8 @@ def tune(
     """Move λ, tol and the other settings by hand in a notebook, and watch the picture.
 
     The tuner opens on what `reconstruct` would give, and solves in the background. What it ends on
-    depends on where the controls stand, not on how they got there.
+    depends on where the controls stand, not on how they got there. It stops when its cell is run again, when it
+    is no longer shown, and on Interrupt.
 
     Parameters
     ----------
@@ -61,6 +66,8 @@ def tune(
     if "roi" in checked:
         raise ValueError(f"the tuner shows whole slices, and takes no roi; got {checked['roi']}")
     footprint = unpacked(scan.geometry, scan.rows)
+    if "initial" in checked:
+        require_grid(checked["initial"], footprint.grid)
     slices = footprint.grid.slices
     row = slices // 2 if row is None else _checks.integer("row", row, at_least=0, at_most=slices - 1)
     _checks.require_memory(
@@ -69,7 +76,9 @@ def tune(
     if reference is not None:
         shape = (slices,) * (scan.sinogram.ndim == 3) + scan.geometry.image_shape[-2:]
         reference = _checks.real_array("reference", reference, shape=shape).reshape(-1, *shape[-2:]).copy()
-    source = "scan" if isinstance(sinogram, Scan) else "sinogram"
-    return Tuner(
-        Session(screened(scan, checked), given, source, "" if geometry is None else "geometry"), reference, row
-    )
+    # The search may begin only after this call, when the caller could have changed a mask.
+    session = Session(scan, {name: SETTINGS[name].check(value) for name, value in given.items()})
+    if not is_in_notebook():  # nobody could watch, and errors and warnings belong to this call
+        session.open(lambda task, step=0: None)
+    line = PythonLine(given | {"sinogram": sinogram, "geometry": geometry}, sys._getframe(1), is_in_notebook())
+    return Tuner(session, reference, row, line)

@@ -1,7 +1,7 @@
 """The tuner's pictures and curves. Each is drawn as cheaply as it can be, since all are redrawn as it solves."""
 
+import html
 import io
-from collections.abc import Callable
 
 import ipywidgets as widgets
 import numpy as np
@@ -12,6 +12,9 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from .._checks import Array
+from .worker import Turn
+
+STALE = "ctl0-stale"  # the CSS class of what shows earlier settings
 
 _SIDE = 280
 _MAX_PIXELS = 2 * _SIDE
@@ -24,14 +27,15 @@ def _png(picture: Image.Image) -> bytes:
 
 
 class Picture(widgets.VBox):
-    """An array under a title."""
+    """An array under a title. Both are cells of the grid around, so pictures stay level when a title wraps."""
 
     def __init__(self, colours: str = "gray") -> None:
         self._palette = colormaps[colours](np.arange(256), bytes=True)[:, :3].tobytes()
-        self.title = widgets.Label()
-        blank = _png(Image.new("L", (1, 1)))
-        self.image = widgets.Image(value=blank, layout={"width": "100%", "max_width": f"{_MAX_PIXELS}px"})
-        super().__init__([self.title, self.image], layout={"flex": "1 1 0", "min_width": "0", "margin": "2px"})
+        self.title = widgets.HTML()
+        self.title.add_class("ctl0-title")
+        blank = _png(Image.new("LA", (8, 1)))
+        self.image = widgets.Image(value=blank, layout={"width": "100%", "margin": "0"})
+        super().__init__([self.title, self.image], layout={"display": "contents"})
 
     def show(self, title: str, values: Array, low: float, high: float) -> None:
         levels = np.clip((values - low) / (high - low) * 256, 0, 255).astype(np.uint8)
@@ -42,14 +46,14 @@ class Picture(widgets.VBox):
         size = max(1, round(zoom * picture.width)), max(1, round(zoom * picture.height))
         picture = picture.resize(size, Image.Resampling.BOX if zoom < 1 else Image.Resampling.NEAREST)
         picture.putpalette(self._palette)
-        self.title.value, self.image.value = title, _png(picture)
+        self.title.value, self.image.value = html.escape(title), _png(picture)
 
 
 class Curves(widgets.Image):
     """A line profile beside the convergence curve."""
 
     def __init__(self, has_reference: bool) -> None:
-        super().__init__(layout={"width": "100%"})
+        super().__init__(value=_png(Image.new("LA", (8, 1))), layout={"width": "100%", "margin": "0"})
         figure = Figure(figsize=(9.6, 2.3), dpi=100)
         self._canvas = FigureCanvasAgg(figure)
         margins = {"left": 0.07, "right": 0.99, "bottom": 0.2, "top": 0.87, "wspace": 0.2}
@@ -69,18 +73,16 @@ class Curves(widgets.Image):
         for axis in (self._profile.xaxis, self._convergence.xaxis, self._convergence.yaxis):
             axis.set_major_locator(MaxNLocator(4, integer=True))
         self._profile.yaxis.set_major_locator(MaxNLocator(3))
-        self.show({}, 0, np.empty(0), None, lambda: False)
 
-    def show(
-        self, profiles: dict[str, Array], y: int, changes: Array, tol: float | None, overtaken: Callable[[], bool]
-    ) -> None:
-        """Give up part-way if `overtaken`: Matplotlib is slow enough to hold up the next picture."""
+    def show(self, profiles: dict[str, Array], y: int, changes: Array, tol: float | None, turn: Turn) -> None:
+        """Give up part-way if the `turn` is over: Matplotlib is slow enough to hold up the next picture."""
         for name, values in profiles.items():
             self._lines[name].set_data(np.arange(len(values)), values)
         self._profile.set_xlabel(f"x, along the line y = {y}")
         exponents = np.log10(np.where(changes > 0, changes, np.nan))
         self._change.set_data(np.arange(1, len(changes) + 1), exponents)
         self._tol.set_data(([0, max(len(changes), 1)], [np.log10(tol)] * 2) if tol else ([], []))
+        self._convergence.set_visible(tol is not None)
         for axes in (self._profile, self._convergence):
             axes.relim()
             axes.autoscale()
@@ -89,6 +91,8 @@ class Curves(widgets.Image):
         figure, renderer = self._canvas.figure, self._canvas.get_renderer()
         for artist in (figure.patch, *figure.axes):
             artist.draw(renderer)
-            if overtaken():
-                return
-        self.value = _png(Image.fromarray(np.asarray(self._canvas.buffer_rgba())).convert("RGB"))
+            turn.check()
+        picture = _png(Image.fromarray(np.asarray(self._canvas.buffer_rgba())).convert("RGB"))
+        with turn.held():
+            self.value = picture
+            self.remove_class(STALE)

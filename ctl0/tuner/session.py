@@ -1,12 +1,13 @@
 """From the position of the controls to a run. No widgets here."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 from .._checks import Array
-from ..geometry.beam import packed
 from ..geometry.footprint import Cut
+from ..geometry.grid import rescaled
 from ..operators.ray_transform import fbp
 from ..pipeline import slabs
 from ..pipeline.checking import check_settings
@@ -15,68 +16,106 @@ from ..pipeline.planner import plan, recipe_of
 from ..pipeline.recipe import for_slices
 from ..pipeline.result import Reconstruction, result_of
 from ..pipeline.runner import Callback, Runner
+from ..pipeline.screening import screened
 from ..pipeline.settings import Settings
-from ..scans.scan import Scan, is_screened, measurement_of, unchecked_scan
+from ..scans.scan import Scan, binning_of, is_screened, measurement_of, unchecked_scan
+from .residual import Residual
 
 SLIDERS = {name: setting.slider for name, setting in SETTINGS.items() if setting.slider is not None}
 
 
+class Report(Protocol):
+    """Is told of each task as it begins, and of each step of a search. It may raise, to end the work."""
+
+    def __call__(self, task: str, step: int = 0) -> None: ...
+
+
+class Center(NamedTuple):
+    """The rotation axis as `load` takes it, in the bins of a detector that was binned afterwards."""
+
+    unbinned: float
+    binning: int
+
+    @property
+    def binned(self) -> float:
+        return self.unbinned if self.binning == 1 else (self.unbinned + 0.5) / self.binning - 0.5
+
+    @property
+    def as_python(self) -> str:
+        return repr(self.unbinned) if self.binning == 1 else f"({self.unbinned!r} + 0.5) / {self.binning} - 0.5"
+
+
+@dataclass(frozen=True)
+class Part:
+    """How what is solved comes from the user's scan."""
+
+    rows: range | int | None  # a slab, one row of a stack, or the only one
+    slices: range
+    index: int | None  # of the slice on show, in a slab
+    center: Center | None  # unless it is the scan's own
+    is_cone: bool
+
+
 @dataclass
 class Solve:
-    """A run, the tolerance that it was last sent to, and the `change` of each iteration so far.
-
-    `scan` is the row on show. Where slices are coupled, a slab is `solved`, in which that row has the index `row`.
-    """
+    """A run, the tolerance that it was last sent to, and the `change` of each iteration so far."""
 
     key: tuple[Any, ...]
-    scan: Scan
-    fbp: Array
     solved: Scan
+    part: Part
+    fbp: Array
     settings: Settings
     runner: Runner
+    residual: Residual
     tol: float | None
-    row: int | None
     changes: list[float] = field(default_factory=list)
+    steps_of_the_start: int = 0
+
+    @property
+    def stated(self) -> Settings:
+        return self.settings | ({} if self.tol is None else {"tol": self.tol})
 
     def shown(self, image: Array) -> Array:
-        return image if self.row is None else image[self.row]
+        return image if self.part.index is None else image[self.part.index]
 
     def until(self, callback: Callback) -> Reconstruction:
-        settings = self.settings | ({} if self.tol is None else {"tol": self.tol})
-        return result_of(self.runner.until(self.tol, callback=callback), self.solved, settings).row(self.row or 0)
-
-
-def _as_python(setting: str, value: Any) -> str:
-    """A function goes by its name, or by the setting's if it has none."""
-    if not callable(value):
-        return repr(value)
-    name = getattr(value, "__name__", "")
-    return name if name.isidentifier() else setting
+        return result_of(self.runner.until(self.tol, callback=callback), self.solved, self.stated)
 
 
 class Session:
-    """A scan with its automatic settings, and the run that a tighter tolerance can continue.
+    """A scan with its automatic settings, and the run that a tighter tolerance can continue."""
 
-    `source` and `geometry_source` are the Python expressions by which `code` names the user's data.
-    """
-
-    def __init__(self, scan: Scan, given: Settings, source: str, geometry_source: str) -> None:
-        self.scan, self._source, self._geometry_source = scan, source, geometry_source
+    def __init__(self, scan: Scan, given: Settings) -> None:
+        self.scan, self._given = scan, given
         self.footprint = measurement_of(scan).footprint
-        automatic = self._planned(**given)
-        self.opening = {name: automatic.get(name, slider.start) for name, slider in SLIDERS.items()}
-        self.opening["method"] = automatic["method"]
+        self.binning = binning_of(scan.notes)
         self.methods = [name for name, method in METHODS.items() if "prior" in given or not method.uses("prior")]
+        self.opening: dict[str, Any] = {}  # where the controls start; empty before `open`
+        self._solve: Solve | None = None
+
+    def open(self, report: Report) -> None:
+        """Screen the data and choose the settings, as `reconstruct` does."""
+        given = self._given
+        report("checking the data")
+        self.scan = screened(self.scan, check_settings(**given))
+        automatic = self._planned(given, report, "choosing weights")
+        opening = {name: automatic.get(name, slider.start) for name, slider in SLIDERS.items()}
+        opening["method"] = automatic["method"]
         # These carry from one method to the next, which then needs no search of its own.
         of_the_scan = {name: value for name, value in automatic.items() if SETTINGS[name].of_the_scan}
-        self._shared: Settings = given | of_the_scan | self.opening
+        self._shared: Settings = given | of_the_scan | opening
         if automatic.get("coupling") and not given.keys() & {"model", "start", "frame", "levels"}:
             self._shared["model"] = "tethered"
         self._of_method = {automatic["method"]: automatic}
-        self._solve: Solve | None = None
+        self.opening = opening | {"center": round(rescaled(self.scan.geometry.center, self.binning), 3)}
 
-    def _planned(self, **settings: Any) -> Settings:
-        return dict(plan(measurement_of(self.scan), check_settings(**settings)).settings)
+    def _planned(self, settings: Settings, report: Report, task: str) -> Settings:
+        steps = itertools.count(1)
+        report(task)
+        recipe = plan(
+            measurement_of(self.scan), check_settings(**settings), tick=lambda: report(task, next(steps))
+        )
+        return dict(recipe.settings)
 
     def has_effect(self, name: str, method: str) -> bool:
         """Whether a slider matters to a method. Of the l0 models, only one couples slices."""
@@ -93,64 +132,56 @@ class Session:
             raise ValueError(f"slice {row} lies above or below what the detector sees; choose another row")
         return Cut(rows, slices)
 
-    def _settings(self, position: Mapping[str, Any]) -> Settings:
+    def _settings(self, position: Mapping[str, Any], report: Report) -> Settings:
         method = position["method"]
         if method not in self._of_method:
             # From the opening position and not the present one, so that the path leaves no trace.
             shared = {name: value for name, value in self._shared.items() if METHODS[method].uses(name)}
             shared |= {} if self.has_effect("coupling", method) else {"coupling": 0.0}
-            self._of_method[method] = self._planned(method=method, **shared)
+            self._of_method[method] = self._planned(
+                shared | {"method": method}, report, f"choosing settings for {method}"
+            )
         moved = {name: position[name] for name in SLIDERS if self.has_effect(name, method)}
         settings = check_settings(**self._of_method[method] | moved)
         if slabs.are_independent(self.footprint, settings):
             settings.pop("coupling", None)  # as in the result for one slice
         return for_slices(settings, self._slab(position["row"], settings).slices)
 
-    def solve_for(self, position: Mapping[str, Any]) -> Solve:
+    def solve_for(self, position: Mapping[str, Any], report: Report) -> Solve:
         """Return the run to go on with: the last one if at most its tolerance has tightened, else a new one."""
-        settings, last = self._settings(position), self._solve
-        place, tol = (position["row"], position["center"]), settings.get("tol")
+        settings, last = self._settings(position, report), self._solve
+        report(f"starting {position['method']}")
+        row, tol = position["row"], settings.get("tol")
+        place = (row, position["center"])
         key = (place, settings | {"tol": None})
         if last is not None and last.key == key and (tol or 0) <= (last.tol or 0):
             last.tol = tol
             return last
-        whole = self.scan
-        if position["center"] != whole.geometry.center:
-            moved = whole.geometry.replace(center=position["center"])
+        whole, center = self.scan, None
+        if position["center"] != self.opening["center"]:
+            center = Center(position["center"], self.binning)
+            moved = whole.geometry.replace(center=center.binned)
             whole = unchecked_scan(whole.sinogram, moved, whole.ray_weights, whole.notes, is_screened(whole))
-        plane = measurement_of(whole).in_plane(self.footprint.row_at_axis(position["row"]))
-        weights = None if plane.weights is None else plane.weights[:, 0]
-        solved = scan = unchecked_scan(plane.data[:, 0], packed(plane.rays, plane.grid), weights, whole.notes)
-        index = None
-        if not slabs.are_independent(self.footprint, settings):
-            rows, slices = self._slab(position["row"], settings)
-            solved, index = whole.select_rows(rows.start, rows.stop), slices.index(position["row"])
+        rows: range | int | None
+        if slabs.are_independent(self.footprint, settings):
+            rows, slices = row if whole.sinogram.ndim == 3 else None, range(row, row + 1)
+            solved, index = whole.row(row), None
+        else:
+            rows, slices = self._slab(row, settings)
+            solved, index = whole.select_rows(rows.start, rows.stop), slices.index(row)
         slab = measurement_of(solved)
         if last is not None and last.key[0] == place:
             plain = last.fbp
         elif slab.rays.crosses_slices:
             plain = fbp(slab.data, slab.rays, slab.grid)[index]
         else:
+            plane = slab.in_plane(index or 0)
             plain = fbp(plane.data, plane.rays, plane.grid)[0]
-        runner = Runner(slab, recipe_of(settings, slab.footprint))
-        self._solve = Solve(key, scan, plain, solved, settings, runner, tol, index)
-        return self._solve
+        residual = Residual(slab, settings.get("supersample", 1))
+        runner = Runner(slab, residual.watching(recipe_of(settings, slab.footprint)))
+        part = Part(rows, slices, index, center, slab.rays.crosses_slices)
+        self._solve = solve = Solve(key, solved, part, plain, settings, runner, residual, tol)
+        return solve
 
     def forget_run(self) -> None:
         self._solve = None
-
-    def code(self, position: Mapping[str, Any], settings: Settings) -> str:
-        """Return the call that gives this position's image."""
-        source, geometry = self._source, self._geometry_source
-        row, ending = position["row"], ""
-        if position["center"] != self.scan.geometry.center:
-            geometry = f"{geometry or 'scan.geometry'}.replace(center={position['center']!r})"
-        if not slabs.are_independent(self.footprint, settings):
-            rows, slices = self._slab(row, settings)
-            selection, ending = f".select_rows({rows.start}, {rows.stop})", f".row({slices.index(row)})"
-            source += selection if source == "scan" else f"[:, {rows.start}:{rows.stop}]"
-            geometry += selection if geometry and self.footprint.rays.crosses_slices else ""
-        elif self.scan.sinogram.ndim == 3:
-            source += f".row({row})" if source == "scan" else f"[:, {row}]"
-        arguments = [source, geometry, *(f"{name}={_as_python(name, value)}" for name, value in settings.items())]
-        return f"ctl0.reconstruct({', '.join(filter(None, arguments))}){ending}"

@@ -2,51 +2,59 @@
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
-Job = Callable[[Callable[[], bool]], None]
+
+class Overtaken(Exception):
+    """Ends a job that nobody wants any more."""
+
+
+class Turn:
+    """One job's right to go on and to draw. Whoever drops it holds `lock`, so no drawing can come after that."""
+
+    def __init__(self, lock: threading.Condition) -> None:
+        self._lock = lock
+        self.is_dropped = False
+
+    def check(self) -> None:
+        if self.is_dropped:
+            raise Overtaken
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            self.check()
+            yield
 
 
 class Worker:
     """Run jobs one at a time, skipping those that a newer one has overtaken.
 
-    A job gets a function that says whether it has been overtaken, and should then return soon.
     The thread ends when it runs out of work, so an abandoned tuner leaves nothing behind.
     """
 
     def __init__(self) -> None:
-        self._changed = threading.Condition()
-        self._waiting: Job | None = None
+        self._lock = threading.Lock()
+        self._waiting: Callable[[], None] | None = None
         self._busy = False
 
-    def submit(self, job: Job) -> None:
-        with self._changed:
+    def submit(self, job: Callable[[], None]) -> None:
+        with self._lock:
             self._waiting = job
             if not self._busy:
                 threading.Thread(target=self._serve, name="ctl0-tuner", daemon=True).start()
                 self._busy = True
 
-    def cancel(self) -> None:
-        """Overtake the job in progress. This starts no thread, which would hang while Python exits."""
-        with self._changed:
-            if self._busy:
-                self._waiting = lambda overtaken: None
-
-    def wait(self) -> None:
-        """Return once the newest job is done."""
-        with self._changed:
-            self._changed.wait_for(lambda: not self._busy)
-
     def _serve(self) -> None:
         while (job := self._take()) is not None:
             try:
-                job(lambda: self._waiting is not None)
+                job()
             except Exception:
                 logging.getLogger(__name__).exception("the tuner could not show its outcome")
 
-    def _take(self) -> Job | None:
-        with self._changed:
+    def _take(self) -> Callable[[], None] | None:
+        with self._lock:
             job, self._waiting = self._waiting, None
             self._busy = job is not None
-            self._changed.notify_all()
             return job

@@ -1,0 +1,68 @@
+"""The data residual of all that a run has solved for.
+
+A solver's grid may be wider and taller than the user's, so as to hold the whole object. Projecting only the
+user's part would show all that lies outside it as a misfit.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from ..operators.ray_transform import RayTransform
+from ..optimize.driver import State
+from ..pipeline.recipe import Iterations, Recipe, Stage
+from ..scans.measurement import Measurement
+from ..solvers.scan_problem import ScanProblem
+
+
+class Residual:
+    """That of one run on `slab`, whose recipe must come from `watching`."""
+
+    def __init__(self, slab: Measurement, supersample: float) -> None:
+        self._slab, self._supersample = slab, supersample
+        self._uncropped: dict[int, Array] = {}  # by the fineness of the grid, since two may be mixed
+        self._kept: tuple[slice, ...] = ()
+
+    def watching(self, recipe: Recipe) -> Recipe:
+        """The same recipe, whose stages leave their uncropped images here."""
+        stages = tuple(replace(stage, begin=partial(self._begin, stage)) for stage in recipe.stages)
+        return replace(recipe, stages=stages)
+
+    def _begin(self, stage: Stage, problem: ScanProblem, settings: Mapping[str, Any], earlier: Any) -> Iterations:
+        iterations = stage.begin(problem, settings, earlier)
+
+        def to_image(state: State) -> Array:
+            self._kept = problem.kept
+            self._uncropped[problem.supersample] = image = iterations.to_image(state)
+            return image
+
+        return iterations._replace(to_image=to_image)
+
+    def _with_surroundings(self, volume: Array) -> tuple[Array, list[range]]:
+        """The runner's newest volume within what was solved around it, and the voxels that this covers."""
+        if not self._uncropped:
+            return volume, [range(size) for size in volume.shape]
+        coarse = self._uncropped[math.floor(self._supersample)]
+        fine = self._uncropped.get(math.ceil(self._supersample), coarse)
+        whole = coarse + self._supersample % 1 * (fine - coarse)
+        whole[self._kept] = volume
+        return whole, [
+            range(-kept.start, size - kept.start) for kept, size in zip(self._kept, whole.shape, strict=True)
+        ]
+
+    def of(self, image: Array, index: int) -> np.ma.MaskedArray:
+        """Projection minus data, (view, bin), in the detector row that meets the slice `index` at the axis."""
+        slab, row = self._slab, self._slab.footprint.row_at_axis(index)
+        whole, (slices, ys, xs) = self._with_surroundings(image.reshape(slab.grid.shape))
+        if slab.rays.crosses_slices:
+            projected = RayTransform(slab.rays, slab.grid.box(slices, ys, xs)).forward(whole)[:, row]
+        else:
+            plane = RayTransform(slab.rays.in_plane(row), slab.grid.box(range(1), ys, xs))
+            projected = plane.forward(whole[slices.index(index)][None])[:, 0]
+        is_masked = slab.weights is not None and slab.weights[:, row] == 0
+        return np.ma.array(projected - slab.data[:, row], mask=is_masked)
