@@ -227,6 +227,18 @@ def test_the_centre_counts_bins_as_load_does(tmp_path, no_curves):
     assert "direct" in tuner._display.status.value and "converged" not in tuner._display.status.value
 
 
+@pytest.mark.filterwarnings("ignore::ctl0.DataWarning")
+@pytest.mark.parametrize("methods", [("fbp", "tv"), ("tv", "fbp")])
+def test_outliers_are_masked_as_the_chosen_method_asks(methods, no_curves):
+    sinogram = SINOGRAM.copy()
+    sinogram[7, 20] += 3 * SINOGRAM.max()
+    tuner = ctl0.tune(sinogram, GEOMETRY, method=methods[0], lam=1, **QUICK)
+    move(tuner, method=methods[1])
+    assert any("outliers" in note for note in tuner.result.notes) == (methods[1] == "tv")
+    repeated = ctl0.reconstruct(sinogram, GEOMETRY, **tuner.result.settings)
+    np.testing.assert_array_equal(tuner.result.image, repeated.image)
+
+
 def shown_rms(tuner):
     assert tuner.result
     return float(re.search(r"RMS misfit ([\d.e-]+)", tuner._display.status.value)[1])

@@ -10,7 +10,7 @@ from ..geometry.footprint import Cut
 from ..geometry.grid import rescaled
 from ..operators.ray_transform import fbp
 from ..pipeline import slabs
-from ..pipeline.checking import check_settings
+from ..pipeline.checking import check_settings, with_defaults
 from ..pipeline.methods import METHODS, SETTINGS
 from ..pipeline.planner import plan, recipe_of
 from ..pipeline.recipe import for_slices
@@ -91,13 +91,12 @@ class Session:
         self.binning = binning_of(scan.notes)
         self.methods = [name for name, method in METHODS.items() if "prior" in given or not method.uses("prior")]
         self.opening: dict[str, Any] = {}  # where the controls start; empty before `open`
+        self._screened: Scan | None = None
         self._solve: Solve | None = None
 
     def open(self, report: Report) -> None:
-        """Screen the data and choose the settings, as `reconstruct` does."""
+        """Choose the settings, as `reconstruct` does."""
         given = self._given
-        report("checking the data")
-        self.scan = screened(self.scan, check_settings(**given))
         automatic = self._planned(given, report, "choosing weights")
         opening = {name: automatic.get(name, slider.start) for name, slider in SLIDERS.items()}
         opening["method"] = automatic["method"]
@@ -109,12 +108,20 @@ class Session:
         self._of_method = {automatic["method"]: automatic}
         self.opening = opening | {"center": round(rescaled(self.scan.geometry.center, self.binning), 3)}
 
+    def _scan_for(self, settings: Settings, report: Report) -> Scan:
+        """The scan with its outliers masked, if these settings ask for that. FBP's never do."""
+        if not with_defaults(settings).get("outliers"):
+            return self.scan
+        if self._screened is None:
+            report("checking the data")
+            self._screened = screened(self.scan, settings)
+        return self._screened
+
     def _planned(self, settings: Settings, report: Report, task: str) -> Settings:
-        steps = itertools.count(1)
+        checked, steps = check_settings(**settings), itertools.count(1)
+        measurement = measurement_of(self._scan_for(checked, report))
         report(task)
-        recipe = plan(
-            measurement_of(self.scan), check_settings(**settings), tick=lambda: report(task, next(steps))
-        )
+        recipe = plan(measurement, checked, tick=lambda: report(task, next(steps)))
         return dict(recipe.settings)
 
     def has_effect(self, name: str, method: str) -> bool:
@@ -150,14 +157,14 @@ class Session:
     def solve_for(self, position: Mapping[str, Any], report: Report) -> Solve:
         """Return the run to go on with: the last one if at most its tolerance has tightened, else a new one."""
         settings, last = self._settings(position, report), self._solve
+        whole, center = self._scan_for(settings, report), None
         report(f"starting {position['method']}")
         row, tol = position["row"], settings.get("tol")
-        place = (row, position["center"])
+        place = (row, position["center"], whole is self.scan)
         key = (place, settings | {"tol": None})
         if last is not None and last.key == key and (tol or 0) <= (last.tol or 0):
             last.tol = tol
             return last
-        whole, center = self.scan, None
         if position["center"] != self.opening["center"]:
             center = Center(position["center"], self.binning)
             moved = whole.geometry.replace(center=center.binned)
