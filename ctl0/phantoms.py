@@ -247,27 +247,32 @@ def phantom(
     ndarray
         float64, with axes ``(y, x)`` or ``(slice, y, x)``.
     """
-    bodies = _read_shapes(name)
     n = _checks.integer("n", n, at_least=2, at_most=MAX_IMAGE_SIZE)
     supersample = _checks.integer("supersample", supersample, at_most=64)
     slices = None if slices is None else _checks.integer("slices", slices, at_most=MAX_IMAGE_SIZE)
-    _checks.require_memory(
-        f"a phantom of {n} x {n} pixels", (48 + 16 * (slices or 0)) * n**2, "choose a smaller n"
-    )
-    drawn = _slices(bodies, slices, n, supersample, lambda shapes: _picture(shapes, n, supersample))
+    return phantom_on_grid(name, (n, n) if slices is None else (slices, n, n), supersample)
+
+
+def phantom_on_grid(name: str | os.PathLike[str], shape: tuple[int, ...], supersample: int) -> Array:
+    """As `phantom`, in any shape. It has the size of the shorter side and lies in the middle."""
+    bodies, (slices, height, width) = _read_shapes(name), (shape[0] if len(shape) == 3 else None, *shape[-2:])
+    needed = (48 + 16 * (slices or 0)) * height * width
+    _checks.require_memory(f"a phantom of {height} x {width} pixels", needed, "choose a smaller n")
+    draw = functools.partial(_picture, height=height, width=width, supersample=supersample)
+    drawn = _slices(bodies, slices, min(height, width), supersample, draw)
     return drawn[0] if slices is None else np.stack(drawn)
 
 
-def _picture(shapes: list[_Shape], n: int, supersample: int) -> Array:
-    half = (n - 1) / 2
-    axis = (np.arange(n) - half) / half
+def _picture(shapes: list[_Shape], height: int, width: int, supersample: int) -> Array:
+    half = (min(height, width) - 1) / 2
+    down, along = ((np.arange(side) - (side - 1) / 2) / half for side in (height, width))
     shifts = _subdivisions(supersample) / half
-    image = np.zeros((n, n))
+    image = np.zeros((height, width))
     for shape in shapes:
         reach = math.hypot(shape.a, shape.b) + 1 / half
-        columns = slice(*np.searchsorted(axis, [shape.x - reach, shape.x + reach]))
-        rows = slice(*np.searchsorted(axis, [-shape.y - reach, -shape.y + reach]))
-        x, y = axis[None, columns], -axis[rows, None]
+        columns = slice(*np.searchsorted(along, [shape.x - reach, shape.x + reach]))
+        rows = slice(*np.searchsorted(down, [-shape.y - reach, -shape.y + reach]))
+        x, y = along[None, columns], -down[rows, None]
         image[rows, columns] += (
             sum(shape.sample(x + dx, y + dy) for dx in shifts for dy in shifts) / supersample**2
         )

@@ -109,7 +109,7 @@ def test_each_method_finds_its_own_best_lam():
 def test_scoring_is_off_the_clock(monkeypatch):
     clock, skipped = time.perf_counter, []
     monkeypatch.setattr(time, "perf_counter", lambda: clock() + 1000 * len(skipped))
-    monkeypatch.setattr("ctl0.experiments.contenders.psnr", lambda *_: skipped.append(None) or 1.0)
+    monkeypatch.setattr("ctl0.experiments.trials.psnr", lambda *_: skipped.append(None) or 1.0)
     table = ctl0.compare(["vmepiht", "skimage-fbp"], tol=[1e-2, 1e-3], **SMALL).to_frame()
     assert skipped and table.seconds.between(0, 1000, inclusive="neither").all()
 
@@ -184,7 +184,7 @@ def test_a_mistake_on_the_command_line_gets_one_message(arguments, message):
         ({"methods": lambda sinogram: sinogram}, "sinogram, geometry"),
         ({"methods": lambda sinogram, geometry: sinogram}, r"shape \(32, 32\)"),
         ({"methods": lambda sinogram, geometry: TRUTH * np.nan}, "finite"),
-        ({"phantoms": np.ones((20, 30))}, "square"),
+        ({"phantoms": np.ones((20, 3))}, "11 or more pixels"),
         ({"phantoms": np.ones((20, 20))}, "constant"),
         ({"phantoms": TRUTH, "data": "exact"}, "data='matrix'"),
         ({"lam": "auto"}, "'best'"),

@@ -2,106 +2,86 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from .._checks import Array
-from .cases import DATA_SOURCES, Case
-from .contenders import Trial
-from .markup import HTML, LATEX, MARKDOWN, csv_text
-from .tables import CASE, format_table
+from .cases import CASE, DATA_SOURCES
+from .entries import Entry
+from .means import Means
+from .tables import plain
+from .tabular import Tabular
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SCORES = ["seconds", "iterations", "psnr", "ssim"]
+# New columns go last, since a reader of the CSV may count them.
+_LATER_COLUMNS = ["geometry", "photons", "start_iterations", "converged", "tuned", "failure"]
 
 
 def _middle_slice(image: Array) -> Array:
     return image[len(image) // 2] if image.ndim == 3 else image
 
 
-@dataclass(frozen=True, eq=False)
-class Entry:
-    """One method on one case. Each row holds a trial for each seed; `sweep` is the mean PSNR of each λ tried."""
-
-    method: str
-    case: Case
-    rows: list[list[Trial]]
-    sweep: dict[float, float]
-
-    def representative(self) -> Trial:
-        """The first seed's trial at the tightest tolerance and, among those, the best λ."""
-        return max(self.rows, key=lambda row: (-np.nan_to_num(row[0].tol), sum(trial.psnr for trial in row)))[0]
-
-
-class Comparison:
+class Comparison(Tabular):
     """What `compare` measured. It shows itself as a table in a notebook, and prints as Markdown.
 
     The tables take ``layout="long"``, with a row for each method and setting, or ``layout="paper"``,
     with a column for each method and seconds/iterations/PSNR in each cell.
 
-    The figures show one case: the first that has the given `phantom`, `views` and `noise`. Images and
-    convergence are those of the first seed, at each method's tightest tolerance and best λ.
+    The figures show one case: the first that has the given `phantom`, `views`, `noise`, `geometry` and `photons`.
+    Images and convergence are those of the first seed, at each method's tightest tolerance and best λ.
     """
 
-    def __init__(self, entries: Iterable[Entry], data: str, remarks: Iterable[str]) -> None:
+    def __init__(self, entries: Iterable[Entry], data: str, remarks: Iterable[str], *, formulas: bool = False):
         self._entries, self._data = list(entries), data
-        self._description = " ".join(f"{sentence}." for sentence in (DATA_SOURCES[data], *remarks))
+        self._sentences = [f"{sentence}." for sentence in (DATA_SOURCES[data], *remarks)]
+        seeds = len(self._entries[0].case.scans)
+        of_seeds = [f"Mean ± standard deviation over {seeds} noise seeds."] * (seeds > 1)
+        super().__init__(" ".join(self._sentences + of_seeds), formulas)
 
     def to_frame(self, *, each_seed: bool = False) -> pd.DataFrame:
         """Return a row for each case, method, λ and tolerance.
 
         The columns are ``method``, ``tol``, ``seconds``, ``iterations``, ``psnr``, ``ssim``, ``lam``,
         ``hit_budget``, ``phantom``, ``views``, ``noise``, ``data`` and the number of ``seeds``. Scores are
-        means over the seeds, and ``psnr_std`` and the like are their sample deviations. What does not apply
-        is NaN. With `each_seed` there is a row for each run instead, with its ``seed``.
+        means over the seeds, and ``psnr_std`` and the like are their sample deviations. Then come ``geometry``,
+        ``photons``, ``start_iterations``, ``converged``, and the texts ``tuned`` and ``failure``. A number that
+        does not apply is NaN. With `each_seed` there is a row for each run instead, with its ``seed``.
         """
         rows = [(entry, row) for entry in self._entries for row in entry.rows]
+        of_a_trial = "tol", *_SCORES, "lam", "hit_budget", "start_iterations", "converged", "failure"
         runs = pd.DataFrame(
             {
                 "method": entry.method,
-                **{name: getattr(trial, name) for name in ("tol", *_SCORES, "lam", "hit_budget")},
+                **{name: getattr(trial, name) for name in of_a_trial},
                 **{name: getattr(entry.case, name) for name in CASE},
                 "data": self._data,
                 "seed": seed,
+                "tuned": row.tuned,
             }
             for entry, row in rows
-            for seed, trial in zip(entry.case.scans, row, strict=True)
+            for seed, trial in zip(entry.case.scans, row.trials, strict=True)
         )
-        if each_seed:
-            return runs
-        by_row = runs.groupby(np.repeat(range(len(rows)), [len(row) for _, row in rows]))
-        rules = dict.fromkeys(runs, "first") | dict.fromkeys([*_SCORES, "lam"], "mean")
-        summary = by_row.agg(rules | {"hit_budget": "any", "seed": "size"}).rename(columns={"seed": "seeds"})
-        return summary.join(by_row[_SCORES].std().add_suffix("_std"))
+        if not each_seed:
+            by_row = runs.groupby(np.repeat(range(len(rows)), [len(row.trials) for _, row in rows]))
+            rules = dict.fromkeys(runs, "first") | dict.fromkeys([*_SCORES, "lam", "start_iterations"], "mean")
+            runs = by_row.agg(rules | {"hit_budget": "any", "converged": "all", "seed": "size"})
+            runs = runs.rename(columns={"seed": "seeds"}).join(by_row[_SCORES].std().add_suffix("_std"))
+        return runs[[*runs.columns.drop(_LATER_COLUMNS), *_LATER_COLUMNS]].copy()
 
-    def to_csv(self) -> str:
-        """Return `to_frame` as CSV. A name that a spreadsheet would run as a formula gets a leading ``'``."""
-        frame = self.to_frame()
-        frame[["method", "phantom"]] = frame[["method", "phantom"]].map(csv_text)
-        return frame.to_csv(index=False, float_format="%.10g", lineterminator="\n")
+    def mean(self, *, against: str | None = None) -> Means:
+        """Return the mean over the phantoms or scans, with the same `to_frame`, `to_latex` and so on.
 
-    def to_markdown(self, *, layout: str = "long") -> str:
-        """Return a pipe table, with its caption beneath."""
-        return format_table(self.to_frame(), self._description, MARKDOWN, layout)
-
-    def to_html(self, *, layout: str = "long") -> str:
-        """Return an HTML table with the best scores in bold."""
-        return format_table(self.to_frame(), self._description, HTML, layout)
-
-    def to_latex(self, *, layout: str = "long") -> str:
-        """Return a ``table`` environment with the best scores in bold. It needs only ``booktabs``."""
-        return format_table(self.to_frame(), self._description, LATEX, layout)
-
-    def __repr__(self) -> str:
-        return self.to_markdown()
-
-    def _repr_html_(self) -> str:
-        return self.to_html()
+        `against` names a method. Each row then has its difference from that method in PSNR and SSIM, paired by
+        phantom, with the standard error over the phantoms. Seeds are averaged first.
+        """
+        seeds = len(self._entries[0].case.scans)
+        of_seeds = [f"Each phantom counts with its mean over {seeds} noise seeds."] * (seeds > 1)
+        return Means(self.to_frame(), against, " ".join(self._sentences + of_seeds), self._formulas)
 
     def plot_images(
         self,
@@ -109,6 +89,8 @@ class Comparison:
         phantom: str | None = None,
         views: int | None = None,
         noise: float | None = None,
+        geometry: str | None = None,
+        photons: float | None = None,
         zoom: tuple[int, int, int] | None = None,
     ) -> "Figure":
         """Draw the images, their errors, and enlarged their middle or ``zoom = (top, left, side)``.
@@ -117,50 +99,74 @@ class Comparison:
         """
         from ..plots.images import plot_images
 
-        entries = self._of_case(phantom, views, noise)
+        entries = self._of_case(phantom, geometry, views, noise, photons)
         truth = _middle_slice(entries[0].case.truth)
-        third = len(truth) // 3
-        zoom = (third, third, third) if zoom is None else zoom
+        side = min(truth.shape) // 3
+        zoom = ((truth.shape[0] - side) // 2, (truth.shape[1] - side) // 2, side) if zoom is None else zoom
         images = {entry.method: _middle_slice(entry.representative().image) for entry in entries}
-        return plot_images(images, reference=truth, zoom=zoom)
+        return self._lettered(plot_images(images, reference=truth, zoom=zoom))
 
     def plot_lam(
-        self, *, phantom: str | None = None, views: int | None = None, noise: float | None = None
+        self,
+        *,
+        phantom: str | None = None,
+        views: int | None = None,
+        noise: float | None = None,
+        geometry: str | None = None,
+        photons: float | None = None,
     ) -> "Figure":
-        """Draw PSNR against λ, after a comparison with a list of λ or with ``lam="best"``."""
+        """Draw PSNR against λ at each tolerance, after a comparison with a list of λ or with ``lam="best"``."""
         from ..plots.curves import plot_psnr_against_lam
 
-        entries = self._of_case(phantom, views, noise)
-        curves = {entry.method: np.array(sorted(entry.sweep.items())).T for entry in entries if entry.sweep}
+        entries = self._of_case(phantom, geometry, views, noise, photons)
+        curves = {
+            entry.method: {
+                f", tol {plain('tol', tol)}" if len(entry.sweeps) > 1 else "": np.array(sorted(sweep.items())).T
+                for tol, sweep in reversed(entry.sweeps.items())
+            }
+            for entry in entries
+            if entry.sweeps
+        }
         if not curves:
             raise ValueError("no λ was given in this comparison; run it with lam=[...] or lam='best'")
-        levels = {
-            entry.method: max(float(np.mean([trial.psnr for trial in row])) for row in entry.rows)
-            for entry in entries
-            if not entry.sweep
-        }
-        return plot_psnr_against_lam({label: (lam, psnr) for label, (lam, psnr) in curves.items()}, levels)
+        levels = {entry.method: max(row.psnr for row in entry.rows) for entry in entries if not entry.sweeps}
+        return self._lettered(plot_psnr_against_lam(curves, levels))
 
     def plot_convergence(
-        self, *, phantom: str | None = None, views: int | None = None, noise: float | None = None
+        self,
+        *,
+        phantom: str | None = None,
+        views: int | None = None,
+        noise: float | None = None,
+        geometry: str | None = None,
+        photons: float | None = None,
     ) -> "Figure":
         """Draw the objective and PSNR against iterations and seconds. Only one model's objectives compare."""
         from ..plots.curves import plot_convergence
 
-        trials = {entry.method: entry.representative() for entry in self._of_case(phantom, views, noise)}
-        traces = {label: trial.trace for label, trial in trials.items() if trial.trace is not None}
+        entries = self._of_case(phantom, geometry, views, noise, photons)
+        trials = {entry.method: entry.representative() for entry in entries}
+        traces = {label: trial.trace for label, trial in trials.items() if len(trial.trace)}
         if not traces:
-            raise ValueError("this comparison has none of ctl0's iterative methods, so there is nothing to draw")
+            raise ValueError(
+                "this comparison has none of ctl0's iterative methods, and no function that calls report(image), "
+                "so there is nothing to draw"
+            )
         levels = {label: trial.psnr for label, trial in trials.items() if label not in traces}
-        return plot_convergence(traces, {label: psnr for label, psnr in levels.items() if math.isfinite(psnr)})
+        finite = {label: psnr for label, psnr in levels.items() if math.isfinite(psnr)}
+        return self._lettered(plot_convergence(traces, finite))
 
-    def _of_case(self, phantom: str | None, views: int | None, noise: float | None) -> list[Entry]:
-        wanted = {
-            name: value for name, value in zip(CASE, (phantom, views, noise), strict=True) if value is not None
-        }
-        cases = list(dict.fromkeys(entry.case for entry in self._entries))
+    def _lettered(self, figure: "Figure") -> "Figure":
+        from ..plots.figure import with_formulas
+
+        return with_formulas(figure) if self._formulas else figure
+
+    def _of_case(self, *values: object) -> list[Entry]:
+        """The entries that did not fail, of the first case with such values of `CASE`."""
+        wanted = {name: value for name, value in zip(CASE, values, strict=True) if value is not None}
+        finished = [entry for entry in self._entries if not entry.representative().failure]
+        cases = list(dict.fromkeys(entry.case for entry in finished))
         for case in cases:
             if all(getattr(case, name) == value for name, value in wanted.items()):
-                return [entry for entry in self._entries if entry.case is case]
-        known = [(case.phantom, case.views, case.noise) for case in cases]
-        raise ValueError(f"no case has {wanted}; the cases are (phantom, views, noise) = {known}")
+                return [entry for entry in finished if entry.case is case]
+        raise ValueError(f"no case has {wanted}; those with a finished row are {'; '.join(map(str, cases))}")

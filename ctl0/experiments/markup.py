@@ -4,7 +4,7 @@ import html
 import re
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 from pandas.io.formats.style import Styler
@@ -21,6 +21,7 @@ class Grid:
     rows: list[list[str]]
     align: str
     caption: str
+    has_formulas: bool = False
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,16 @@ class Markup:
     render: Callable[[Grid], str]
     bold: Callable[[str], str] | None = None
     power_of_ten: Callable[[str], str] = str
+    formula: Callable[[str], str] = str
+
+    def with_formulas(self) -> "Markup":
+        """The same format, in which what stands between two $ is mathematics."""
+
+        def escape(text: str) -> str:
+            parts = re.split(r"(\$[^$]+\$)", text)
+            return "".join((self.formula if index % 2 else self.escape)(part) for index, part in enumerate(parts))
+
+        return replace(self, escape=escape, render=lambda grid: self.render(replace(grid, has_formulas=True)))
 
 
 def csv_text(text: str) -> str:
@@ -39,6 +50,13 @@ def csv_text(text: str) -> str:
 def _escape_markdown(text: str) -> str:
     # Not every Markdown takes a backslash before the characters of HTML.
     return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", html.escape(text, quote=False))
+
+
+def _markdown_formula(formula: str) -> str:
+    """These would end a cell or begin a tag."""
+    for symbol, command in ((r"\|", r"\Vert "), ("|", r"\vert "), ("<", r"\lt "), (">", r"\gt ")):
+        formula = formula.replace(symbol, command)
+    return formula.replace(" $", "{}$")
 
 
 def _render_markdown(grid: Grid) -> str:
@@ -55,7 +73,8 @@ def _styler(grid: Grid) -> Styler:
 
 def _render_html(grid: Grid) -> str:
     caption = {"selector": "caption", "props": "caption-side: bottom; text-align: left"}
-    return _styler(grid).set_table_styles([caption]).to_html(table_attributes=f'class="{NO_MATH}"')
+    attributes = "" if grid.has_formulas else f'class="{NO_MATH}"'
+    return _styler(grid).set_table_styles([caption]).to_html(table_attributes=attributes)
 
 
 _GREEK = (
@@ -67,7 +86,7 @@ _IN_MATH = {
     **{symbol: f"_{digit}" for digit, symbol in enumerate("₀₁₂₃₄₅₆₇₈₉")},
     **{symbol: f"^{digit}" for digit, symbol in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
     **{"±": r"\pm", "×": r"\times", "≤": r"\le", "≥": r"\ge", "≈": r"\approx", "∞": r"\infty", "ℓ": r"\ell"},
-    **{"−": "-", "†": r"^\dagger"},
+    **{"−": "-", "†": r"^\dagger", "‡": r"^\ddagger", "°": r"^\circ"},
 }
 _LATEX = {
     **{symbol: rf"\{symbol}" for symbol in "&%$#_{}"},
@@ -100,6 +119,6 @@ def _latex_power_of_ten(number: str) -> str:
 
 
 # Markdown is read in terminals too, where stars would only hide the numbers.
-MARKDOWN = Markup(_escape_markdown, _render_markdown)
-HTML = Markup(html.escape, _render_html, "<b>{}</b>".format)
+MARKDOWN = Markup(_escape_markdown, _render_markdown, formula=_markdown_formula)
+HTML = Markup(html.escape, _render_html, "<b>{}</b>".format, formula=html.escape)
 LATEX = Markup(_escape_latex, _render_latex, r"\textbf{{{}}}".format, _latex_power_of_ten)

@@ -1,4 +1,4 @@
-"""scikit-image's reconstructions as methods of a comparison, on ctl0's grid and unit bins."""
+"""scikit-image's reconstructions as methods of a comparison, on ctl0's grid."""
 
 import functools
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from skimage.transform import iradon, iradon_sart
 from .. import _checks
 from .._checks import Array
 from ..geometry.beam import Geometry
+from ..geometry.parallel_beam import ParallelBeam
 
 # Over 10 sweeps, the best compromise between the packaged phantoms at 50 views and 1% noise.
 _RELAXATION = 0.075
@@ -25,9 +26,14 @@ class Outcome:
 
 def _as_skimage_sinogram(sinogram: Array, geometry: Geometry) -> Array:
     """scikit-image turns about pixel N//2, so shift each view until that pixel lands on bin D//2."""
-    x, y = (positions[geometry.image_shape[-1] // 2] for positions in geometry.pixel_positions())
-    lands_on = geometry.center + x * np.cos(geometry.angles_rad) + y * np.sin(geometry.angles_rad)
-    views = zip(sinogram, geometry.bins // 2 - lands_on, strict=True)
+    side, pixel = geometry.image_size, geometry.pixel_size
+    is_square = isinstance(side, int) and side <= geometry.bins
+    if not (isinstance(geometry, ParallelBeam) and is_square and pixel == geometry.bin_size):
+        raise ValueError("scikit-image needs parallel views, and a square image whose pixels are some of the bins")
+    x, y = (positions[geometry.image_shape[-1] // 2] / pixel for positions in geometry.pixel_positions())
+    axis = geometry.center + (0 if geometry.shifts is None else geometry.shifts)
+    lands_on = axis + x * np.cos(geometry.angles_rad) + y * np.sin(geometry.angles_rad)
+    views = zip(sinogram / pixel, geometry.bins // 2 - lands_on, strict=True)
     return np.stack([ndimage.shift(view, shift, mode="nearest") for view, shift in views], axis=1)
 
 

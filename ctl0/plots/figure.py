@@ -6,6 +6,7 @@ from pathlib import Path
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 
 class _NotebookFigure(Figure):
@@ -25,6 +26,13 @@ def new_figure(width: float, height: float) -> Figure:
 def literal(text: str) -> str:
     """Keep Matplotlib from reading a user's text as a formula."""
     return text.replace("$", r"\$")
+
+
+def with_formulas(figure: Figure) -> Figure:
+    """Undo `literal` in all of a figure's texts."""
+    for text in figure.findobj(Text):
+        text.set_text(text.get_text().replace(r"\$", "$"))
+    return figure
 
 
 def to_png(figure: Figure) -> bytes:
