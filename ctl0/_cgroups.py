@@ -63,7 +63,7 @@ def memory_left(own_bytes: int) -> float:
     room = [math.inf]
     for group in _groups("memory"):
         counts = dict(re.findall(r"^(\w+) (\d+)$", _text(group / "memory.stat"), re.MULTILINE))
-        limits = [_text(group / name) for name in ("memory.max", "memory.limit_in_bytes")]
+        limits = [_text(group / name) for name in ("memory.max", "memory.high", "memory.limit_in_bytes")]
         limit = min(map(_number, [*limits, counts.get("hierarchical_memory_limit", "")]))
         used = _text(group / "memory.current") or _text(group / "memory.usage_in_bytes")
         # Files that were read count as used, but the system gives that memory back when it is needed.

@@ -156,27 +156,53 @@ def real_array(
     return array
 
 
+TRIFLE = 2**24  # bytes that are never refused
+_OWN_BYTES = 3 * 10**8  # of Python, the libraries and the compiled kernels
+_budget: ContextVar[tuple[float, int]] = ContextVar("memory_budget", default=(math.inf, 0))
+
+
 def require_memory(job: str, needed_bytes: float, cure: str) -> None:
     """Refuse a job that needs more memory than this process can get."""
-    if needed_bytes < 2**24:
+    if needed_bytes < TRIFLE:
         return
     if needed_bytes <= free_memory():
         return
     release_memory()
     if needed_bytes > (free := free_memory()):
-        raise ValueError(
-            f"{job} needs about {needed_bytes / 1e9:,.2f} GB of memory, and {free / 1e9:,.2f} GB is free; {cure}"
-        )
+        raise lack_of_memory(job, needed_bytes, free, cure)
+
+
+def lack_of_memory(job: str, needed_bytes: float, free: float, cure: str) -> ValueError:
+    place = "" if budget_bytes() == math.inf else " within memory_gb (--memory-gb)"
+    needed, free = needed_bytes / 1e9, max(free, 0) / 1e9
+    return ValueError(f"{job} needs about {needed:,.2f} GB of memory, and {free:,.2f} GB is free{place}; {cure}")
+
+
+@contextmanager
+def memory_budget(gigabytes: float | None) -> Iterator[None]:
+    """Let the process grow to this size in the block. What a host program holds already does not count."""
+    import psutil
+
+    hosts = max(psutil.Process().memory_info().rss - _OWN_BYTES, 0)
+    token = _budget.set((math.inf if gigabytes is None else 1e9 * gigabytes, hosts))
+    try:
+        yield
+    finally:
+        _budget.reset(token)
+
+
+def budget_bytes() -> float:
+    return _budget.get()[0]
 
 
 def free_memory() -> int:
-    """Bytes left under the tightest of the machine's, the container's and the process's limits."""
+    """Bytes left under the tightest of the machine's, the container's and the process's limits, and the budget."""
     import psutil
 
-    room = [psutil.virtual_memory().available]
     process = psutil.Process()
+    used = process.memory_info()
+    room = [psutil.virtual_memory().available, sum(_budget.get()) - used.rss]
     if sys.platform == "linux":
-        used = process.memory_info()
         for limit, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
             allowed = process.rlimit(limit)[0]
             if allowed != psutil.RLIM_INFINITY:

@@ -285,6 +285,7 @@ def lengthen(strips: Array, slopes: Array, center_row: float, start: int, stop: 
 def back_project_filtered(
     strips: Array,
     rows: int,
+    reach: tuple[float, float],
     angles: Array,
     x: Array,
     y: Array,
@@ -299,11 +300,11 @@ def back_project_filtered(
     """FDK's back-projection into tiles `start` to `stop` along y. These `columns` have no border.
 
     `heights` are the first slice's Z and the step to the next, and `center` is (row, bin). Above and below the
-    detector, its last row stands in.
+    strips, their last row stands in. Slices that land outside the rows `reach` may be skipped.
     """
     width, bins, height = len(x), strips.shape[1], columns.shape[2]
     cosines, sines, real = np.cos(angles), np.sin(angles), strips.dtype.type
-    blend = np.zeros(strips.shape[2] + 2 * lanes_of(strips), strips.dtype)
+    blend, lanes = np.zeros(strips.shape[2] + 2 * lanes_of(strips), strips.dtype), lanes_of(strips)
     for top in range(start * TILE, stop * TILE, TILE):
         for edge in range(0, width, TILE):
             for view in range(len(angles)):
@@ -315,11 +316,21 @@ def back_project_filtered(
                         place = center[1] + zoom * (x[pixel] * cos + y[line] * sin)
                         if not 0 <= place < bins - 1:
                             continue
+                        # The slices that these rows reach, in whole registers, and the rows that those read.
+                        first, step = center[0] + zoom * heights[0], zoom * heights[1]
+                        low = int(min(max((reach[0] - first) / step, 0), height)) & -lanes
+                        high = (int(min(max((reach[1] - first) / step + 1, 0), height)) + lanes - 1) & -lanes
+                        if low >= high:
+                            continue
+                        first += low * step
+                        lowest = int(min(max(first - 1, 0), rows - 1)) & -lanes
+                        highest = int(min(max(first + (high - low) * step + 2, 1), rows))
+
                         weight, strip = (source * nearness) ** 2, int(place)
                         left, share = (view * bins + strip) * strips.shape[2], (place - strip) * weight
                         of_left, of_right = splat(real(weight - share)), splat(real(share))
-                        for row in range(0, rows, lanes_of(strips)):
+                        for row in range(lowest, highest, lanes):
                             right = load(strips, left + strips.shape[2] + row)
                             store(blend, row, of_left * load(strips, left + row) + of_right * right)
-                        first, at = center[0] + zoom * heights[0], (line * width + pixel) * height
-                        _add_resampled(blend, 0, first, zoom * heights[1], (0, rows - 1), columns, at, height)
+                        at = (line * width + pixel) * height + low
+                        _add_resampled(blend, 0, first, step, (0, rows - 1), columns, at, high - low)

@@ -18,6 +18,7 @@ from .. import _cgroups
 
 # Waking a thread takes tens of microseconds, so a share must take longer than that.
 _MIN_SHARE_NS = 150_000
+_NS_TO_TRANSFORM = 2
 
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
@@ -33,6 +34,11 @@ def thread_count() -> int:
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     # More threads than a container's quota would spend it early, and then all stand still.
     return max(1, math.ceil(min(cpus, _cgroups.cpu_quota())))
+
+
+def fft_workers(size: int) -> int:
+    """The threads that SciPy should take for transforms of so many values."""
+    return thread_count() if size * _NS_TO_TRANSFORM > 2 * _MIN_SHARE_NS else 1
 
 
 @contextmanager

@@ -60,6 +60,12 @@ def reconstruct(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Spread the rows over this Dask cluster.")
     ] = None,
+    memory_gb: Annotated[
+        float | None, typer.Option(metavar="GB", help="The most memory to take; by default most of what is free.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the plan with its time, memory and disk space; write nothing.")
+    ] = False,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress and no notes.")] = False,
     **flags: Any,
 ) -> None:
@@ -80,9 +86,9 @@ def reconstruct(
     if flags["prior"] is not None:  # so that a module in this folder is found, as under python -m
         sys.path.append(str(Path.cwd()))
     options = (settings or {}) | {name: value for name, value in flags.items() if value is not None}
-    written = reconstruct_file(
-        input, output, overwrite=overwrite, scheduler=scheduler, progress=not quiet, **options
-    )
-    print(f"wrote {output}: {' × '.join(map(str, written.shape))} in {written.seconds:.1f} s")
+    running: dict[str, Any] = {"scheduler": scheduler, "memory_gb": memory_gb, "dry_run": dry_run}
+    written = reconstruct_file(input, output, overwrite=overwrite, progress=not quiet, **running, **options)
+    shape = " × ".join(map(str, written.shape))
+    print(f"would write {output}: {shape}" if dry_run else f"wrote {output}: {shape} in {written.seconds:.1f} s")
     print(f"geometry: {written.geometry}")
     print(f"settings: {json.dumps(storable(written.settings))}")

@@ -15,7 +15,7 @@ from ..geometry.rays import ConeRays, FanRays, Rays
 from .base import Operator
 from .cone_plan import ConePlan
 from .fan_plan import back_project_fan, fan_plan
-from .fdk import fdk
+from .fdk import RowReader, fdk, streamed_fdk
 from .parallel_plan import ParallelPlan, back_project_parallel
 from .view_filter import filter_each_row
 
@@ -71,6 +71,21 @@ KERNELS: dict[type[Rays], Kernels] = {
 def fbp(data: Array, rays: Rays, grid: Grid, filter: str = "ram-lak") -> Array:
     """Filtered back-projection, in the data's own precision."""
     return KERNELS[type(rays)].fbp(data, rays, grid, filter)
+
+
+def streamed_fbp(read: RowReader, rays: Rays, grid: Grid, filter: str, run_length: int) -> Array:
+    """FBP from data that `read` gives a run of rows at a time. Where rows are slices, the grid has them all."""
+    if isinstance(rays, ConeRays):
+        return streamed_fdk(read, rays, grid, filter, run_length)
+    volume = None
+    for first in range(0, rays.rows, run_length):
+        rows = range(first, min(first + run_length, rays.rows))
+        part = fbp(read(rows), rays.select_rows(rows), grid.box(rows), filter)
+        if len(rows) == rays.rows:
+            return part
+        volume = np.empty(grid.shape, part.dtype) if volume is None else volume
+        volume[first : rows.stop] = part
+    return np.asarray(volume)
 
 
 class RayTransform(Operator):

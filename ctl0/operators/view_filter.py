@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
+from .._kernels.threads import fft_workers, for_each
 from ..geometry.coverage import ray_shares
 from ..geometry.grid import Grid
 from ..geometry.rays import FanRays, Rays
@@ -51,9 +52,10 @@ class ViewFilter:
         np.multiply(sinogram, weights, out=padded[:, margin : margin + bins])
         padded[:, margin - before.shape[1] : margin] = before * weights[:, :1]
         padded[:, margin + bins : margin + bins + after.shape[1]] = after * weights[:, -1:]
-        spectrum = fft.rfft(padded, overwrite_x=True)
+        workers = fft_workers(padded.size)
+        spectrum = fft.rfft(padded, overwrite_x=True, workers=workers)
         spectrum *= self._response(length)
-        return fft.irfft(spectrum, length, overwrite_x=True)[:, : bins + 2 * margin], margin
+        return fft.irfft(spectrum, length, overwrite_x=True, workers=workers)[:, : bins + 2 * margin], margin
 
     def _response(self, length: int) -> Array:
         from scipy import fft
@@ -82,8 +84,11 @@ def _ramp_kernel(length: int, rays: Rays) -> Array:
 def filter_each_row(back_project: Callable[..., None], data: Array, rays: Rays, grid: Grid, filter: str) -> Array:
     """FBP where each row is a slice of its own. `back_project` takes (filtered views, rays, grid, out)."""
     view_filter, volume = ViewFilter(rays, grid, filter, data.dtype), np.empty(grid.shape, data.dtype)
-    for row, image in enumerate(volume):
+
+    def reconstruct(row: int) -> None:
         filtered, margin = view_filter(data[:, row])
         filtered[:, :2] = filtered[:, -2:] = 0
-        back_project(filtered, rays.select_bins(range(-margin, rays.bins + margin)), grid, image)
+        back_project(filtered, rays.select_bins(range(-margin, rays.bins + margin)), grid, volume[row])
+
+    for_each(reconstruct, range(len(volume)))
     return volume

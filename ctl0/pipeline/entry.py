@@ -16,6 +16,7 @@ from ..geometry.footprint import Footprint
 from ..scans.scan import Scan, is_screened, measurement_of, unchecked_scan
 from ..solvers.initial_image import require_grid
 from .checking import check_settings, tell_unused, with_method
+from .layout import require_a_layout, usual_room
 from .memory import memory_for_a_slice
 from .methods import SETTINGS
 from .planner import plan
@@ -23,7 +24,6 @@ from .result import Reconstruction, result_of
 from .runner import Callback
 from .screening import judge_fit, question_sign, require_solvable, screened
 from .settings import Settings
-from .slabs import require_cone_memory
 from .volume import solve
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -117,7 +117,7 @@ def reconstruct(
 def _require_memory(footprint: Footprint, given: Settings) -> None:
     rays, grid = footprint
     if rays.crosses_slices:
-        require_cone_memory(footprint, given)
+        require_a_layout(footprint, given, usual_room())
     _checks.require_memory(
         f"{' × '.join(map(str, grid.shape))} pixels from {rays.views} views",
         memory_for_a_slice(footprint, given) + 4 * grid.slices * grid.pixels,

@@ -1,20 +1,21 @@
 """The planner: from the data and the user's settings to a recipe. Nothing that it calls ever calls it back."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Callable
 
 import numpy as np
 
 from .. import _checks
-from ..geometry.footprint import Cut, Footprint
-from ..scans.measurement import Measurement
-from ..selection.discretisation import between, fine_share_of_a_cone, with_share
+from ..geometry.footprint import Cut, Footprint, within
+from ..scans.measurement import Measurement, Source
+from ..selection.discretisation import PLAIN, between, fine_share_of_a_cone, is_small, with_share
+from ..selection.samples import about, has_dense_views, image_strip, middle_brick
 from ..selection.search import Search
 from ..selection.volume_search import search_coupling, search_l0
 from ..solvers import masks
 from ..solvers.convex import steered_solver, tv_solver
 from ..solvers.levels import levels
+from ..solvers.problem_on_a_grid import Problem
 from ..solvers.scan_problem import pose
 from .checking import is_complete, open_names, with_defaults, with_method
 from .memory import memory_needed
@@ -27,25 +28,13 @@ from .slabs import cut_for
 
 _SAMPLED_ROWS = 3
 _NEIGHBOURING_SLICES = 6
-# The search holds two couplings at once, and the thinnest slab of the run is a little larger than that.
-_SEARCH_ROOM = 14  # rows
+_SEARCH_VOXELS = 3e6  # of more, the search looks at a part
+_SLOW = 2.5e8  # voxels times views, from which a solve takes seconds
+_IN_THE_IMAGE = PLAIN | {"image_domain": True}
 # The l0 stage smooths too. So its start takes this share of steering's blur, and from a finer grid none.
 _START_BLUR = 0.7
 
 Tick = Callable[[], object]
-
-
-class Source(Protocol):
-    """Data of which any rows can be read: a `Measurement` in memory, or a file."""
-
-    @property
-    def footprint(self) -> Footprint: ...
-
-    @property
-    def object_rows(self) -> Sequence[int]:
-        """Rows that show the object, the most telling first."""
-
-    def read(self, cut: Cut) -> Measurement: ...
 
 
 def plan(source: Source, given: Settings, progress: bool = False, tick: Tick | None = None) -> Recipe:
@@ -102,6 +91,14 @@ def _required_by(footprint: Footprint, given: Settings) -> Settings:
         required["ray_model"] = _checks.choice("ray_model, for this beam,", model, rays.ray_models)
     if rays.crosses_slices and not fine_share_of_a_cone(grid.side) and "supersample" not in given:
         required["supersample"] = 1
+    if given.get("image_domain"):
+        for name, value in (PLAIN | {"model": WITH_PRIOR_IMAGE["model"], "initial": None}).items():
+            if given.get(name, value) != value:
+                allowed = "left out" if value is None else repr(value)
+                raise ValueError(f"with image_domain, {name} must be {allowed}; got {given[name]!r}")
+        required |= (
+            PLAIN | {"model": WITH_PRIOR_IMAGE["model"]} if METHODS[given["method"]].uses("model") else PLAIN
+        )
     return required
 
 
@@ -127,10 +124,37 @@ def _for_slices(source: Source, given: Settings, tick: Tick) -> Settings:
         settings |= {
             name: level for name, level in levels(planes, settings.get("scale")).items() if name in missing
         }
+    if _may_be_dense(source.footprint, settings) and has_dense_views(planes[len(planes) // 2], settings["noise"]):
+        settings |= _IN_THE_IMAGE
     if not open_names(settings):
         return settings
-    problems = [pose(plane, for_slices(settings, own)) for plane, own in zip(planes, slices, strict=True)]
+    problems = [
+        _sample(plane, range(1), for_slices(settings, own)) for plane, own in zip(planes, slices, strict=True)
+    ]
     return METHODS[settings["method"]].search(Search(problems, tick), settings) | settings
+
+
+def _may_be_dense(footprint: Footprint, settings: Settings) -> bool:
+    """Only the default's own models go to the image domain unasked, and only where that saves real time."""
+    is_steered = settings["method"] == DEFAULT_METHOD or settings.get("model") == WITH_PRIOR_IMAGE["model"]
+    is_free = all(settings.get(name, value) == value for name, value in _IN_THE_IMAGE.items())
+    rays, grid = footprint
+    is_large = not is_small(grid.side, rays.crosses_slices) and grid.slices * grid.pixels * rays.views >= _SLOW
+    return is_steered and is_free and is_large and "initial" not in settings
+
+
+def _sample(data: Measurement, slices: range, settings: Settings) -> Problem:
+    """What the search solves of some data, in which these slices matter."""
+    if settings.get("image_domain"):
+        return image_strip(data, slices, settings)
+    problem = pose(data, settings)
+    # The search holds several solvers at once.
+    if (
+        problem.region.size <= _SEARCH_VOXELS
+        and 3 * memory_needed(problem.footprint, settings) < _checks.free_memory()
+    ):
+        return problem
+    return middle_brick(data, problem, settings)
 
 
 def plane_of(source: Source, row: int) -> Measurement:
@@ -149,7 +173,7 @@ def _for_volume(source: Source, given: Settings, may_end_in_l0: bool, tick: Tick
     of_convex = {name: value for name, value in given.items() if convex.uses(name)} | {"method": convex.name}
 
     settings, path = _for_slices(source, of_convex, tick), None
-    if search := _on_neighbours(source, settings, "coupling" in given, tick):
+    if search := _on_neighbours(source, settings, tick):
         settings, path = search_coupling(search, solver, settings, of_convex)
         if source.footprint.rays.crosses_slices and convex.uses("edge"):
             settings |= {"max_iterations": CONE_ITERATIONS}
@@ -167,16 +191,12 @@ def _for_volume(source: Source, given: Settings, may_end_in_l0: bool, tick: Tick
     return settings | of_l0 | given | {"method": method.name}
 
 
-def _on_neighbours(source: Source, settings: Settings, must_couple: bool, tick: Tick) -> Search | None:
-    """A search on the slices about the most telling row, if views and memory allow."""
+def _on_neighbours(source: Source, settings: Settings, tick: Tick) -> Search | None:
+    """A search on the slices about the most telling row, if there are enough views."""
     footprint, row = source.footprint, source.object_rows[0]
-    if not (must_couple or footprint.rays.crosses_slices):  # a cone needs as much without coupling
-        needed = memory_needed(footprint.cut(Cut(*2 * [range(_SEARCH_ROOM)])), settings | {"coupling": 1.0})
-        if needed > _checks.free_memory():
-            _checks.warn("too little memory is free to couple the slices; coupling=0 asks for independent ones")
-            return None
     middle, total = footprint.slices_at_axis(range(row, row + 1))[0], footprint.grid.slices
-    first = max(0, min(middle - _NEIGHBOURING_SLICES // 2, total - _NEIGHBOURING_SLICES))
-    cut = cut_for(footprint, range(first, min(first + _NEIGHBOURING_SLICES, total)), {})
-    search = Search([pose(source.read(cut), for_slices(settings, cut.slices))], tick)
+    slices = about(middle, _NEIGHBOURING_SLICES, total)
+    cut = cut_for(footprint, slices, {})
+    in_cut = range(len(cut.slices))[within(slices, cut.slices)]
+    search = Search([_sample(source.read(cut), in_cut, for_slices(settings, cut.slices))], tick)
     return search if search.is_possible else None

@@ -1,10 +1,10 @@
 """The runner: a recipe at work on a measurement, stage by stage."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import cache, cached_property, partial
+from typing import Any, get_args
 
 import numpy as np
 
@@ -15,9 +15,13 @@ from ..operators.ray_transform import fbp
 from ..optimize.driver import Run, State, StopReason
 from ..scans.measurement import Measurement
 from ..solvers.exterior import for_region
+from ..solvers.problem_on_a_grid import Problem
 from ..solvers.scan_problem import ScanProblem, pose
+from .image_domain import FilteredImage
 from .memory import memory_needed
 from .recipe import Iterations, Recipe
+
+Settings = Mapping[str, Any]
 
 NO_HISTORY = np.recarray(0, [("iteration", np.int64), ("objective", float), ("change", float), ("seconds", float)])
 
@@ -54,19 +58,29 @@ class Outcome:
         return self.stop_reason in ("callback", "interrupted")
 
 
-class Runner:
-    """It solves all of its measurement together. Nothing is computed before `until`."""
+def joined(volume: Array, outcomes: list[Outcome], interrupted: bool, seconds: float) -> Outcome:
+    """One outcome from those of the parts."""
+    history = max((outcome.history for outcome in outcomes), key=len, default=NO_HISTORY)
+    reasons = get_args(StopReason)
+    reason = "interrupted" if interrupted else max((each.stop_reason for each in outcomes), key=reasons.index)
+    notes = tuple(dict.fromkeys(note for outcome in outcomes for note in outcome.notes))
+    misfit = max((outcome.misfit for outcome in outcomes if outcome.misfit is not None), default=None)
+    return Outcome(volume, reason, seconds, history, notes, misfit)
 
-    def __init__(self, measurement: Measurement, recipe: Recipe) -> None:
-        self._measurement, self._settings = measurement, recipe.settings
+
+class PieceRunner:
+    """It runs a recipe on the problem that `pose` makes from the settings. Nothing is computed before `until`."""
+
+    def __init__(self, pose: Callable[[Settings], Problem], recipe: Recipe, is_volume: bool = True) -> None:
+        self._pose, self._settings, self._is_volume = pose, recipe.settings, is_volume
         # A fraction in `supersample` is the share of this picture in a mix with that of the next coarser grid.
         whole, self._share = divmod(recipe.settings.get("supersample", 1), 1)
         coarser = replace(recipe, settings={**recipe.settings, "supersample": int(whole)})
-        self._coarser = Runner(measurement, coarser) if self._share else None
+        self._coarser = PieceRunner(pose, coarser, is_volume) if self._share else None
         self._stages = list(recipe.stages)  # those that are not over
         self._current: tuple[Iterations, Run] | None = None
         self._coarser_volume: Array
-        self._problem: ScanProblem
+        self._problem: Any
         self._handed_over: Any = None
         self._earlier_seconds = 0.0
 
@@ -76,8 +90,6 @@ class Runner:
         Earlier iterates are not kept, so a looser `tol` than the last needs a new run. The callback gets
         ``(iteration, iterate)``, with iteration 0 before the last stage, and stops the run by returning True.
         """
-        if not self._stages:
-            return self._filtered_back_projection()
         if self._coarser is None:
             return self._run_stages(tol, callback, progress)
         as_a_start = callback and (lambda _, iterate: callback(0, iterate))
@@ -113,42 +125,16 @@ class Runner:
             result.stop_reason if is_last or result.stop_reason == "interrupted" else "callback",
             self._earlier_seconds + result.seconds,
             result.history if is_last else NO_HISTORY,
-            self._measurement.notes + self._overhang_note(image),
-            self._problem.misfit(image),
+            *self._notes_and_misfit(image),
         )
 
-    def _filtered_back_projection(self) -> Outcome:
-        started, measurement, settings = time.perf_counter(), self._measurement, self._settings
-        data = _checks.real_array("sinogram", measurement.data, dtype=settings["dtype"])
-        _, ys, xs = region_of_interest.ranges(settings.get("roi"), measurement.grid)
-        volume = fbp(data, measurement.rays, measurement.grid.box(None, ys, xs), settings["filter"])
-        return Outcome(volume, "converged", time.perf_counter() - started, NO_HISTORY, measurement.notes)
-
-    def _pose(self) -> ScanProblem:
-        problem, users = pose(self._measurement, self._settings), self._measurement.grid
-        if problem.grid.pixels > users.pixels:
-            _checks.require_memory(
-                f"an object that reaches past the image, on {_size(problem)} pixels,",
-                memory_needed(problem.footprint, self._settings),
-                "bin the data, or pass support=False",
-            )
-        if "roi" in self._settings:
-            _, ys, xs = region_of_interest.ranges(self._settings["roi"], users)
-            problem = for_region(problem, ys, xs, self._settings)
-        return problem
-
-    def _overhang_note(self, image: Array) -> tuple[str, ...]:
-        """A grid is widened on mere suspicion. Only the picture shows whether the object needed it."""
-        problem = self._problem
-        if "roi" in self._settings or problem.grid.pixels == self._measurement.grid.pixels:
-            return ()
-        note = f"the object reaches past the image: solved on {_size(problem)} pixels"
-        return (note,) if problem.has_matter_outside(image) else ()
+    def _notes_and_misfit(self, image: Array) -> tuple[tuple[str, ...], float | None]:
+        return (), self._problem.misfit(image) if isinstance(self._problem, ScanProblem) else None
 
     def _begin_stage(self) -> tuple[Iterations, Run]:
         started = time.perf_counter()
         if not hasattr(self, "_problem"):
-            self._problem = self._pose()
+            self._problem = self._pose(self._settings)
         iterations = self._stages[0].begin(self._problem, self._settings, self._handed_over)
         self._current, self._handed_over = (iterations, Run(iterations.states)), None
         self._earlier_seconds += time.perf_counter() - started
@@ -159,10 +145,57 @@ class Runner:
     ) -> object:
         def to_image(state: State) -> Array:
             volume = self._users_volume(iterations.to_image(state))
-            return volume if self._measurement.footprint.is_volume else volume[0]
+            return volume if self._is_volume else volume[0]
 
         return callback(number if is_last else 0, Iterate(state, to_image))
 
 
-def _size(problem: ScanProblem) -> str:
+class Runner(PieceRunner):
+    """It solves all of a measurement together."""
+
+    def __init__(self, measurement: Measurement, recipe: Recipe) -> None:
+        self._measurement, settings = measurement, recipe.settings
+        self._pixels = region_of_interest.ranges(settings.get("roi"), measurement.grid)[1:]
+        self._filtered = None
+        if settings.get("image_domain"):
+            box = range(measurement.grid.slices), *self._pixels
+            self._filtered = cache(partial(FilteredImage, measurement, box, settings, 2 * measurement.rays.rows))
+        # Not a bound method: a cycle would keep the solver's arrays until the next collection.
+        super().__init__(partial(_posed, measurement, self._filtered), recipe, measurement.footprint.is_volume)
+
+    def until(self, tol: float | None = None, callback: Callback | None = None, progress: bool = False) -> Outcome:
+        if self._stages:
+            return super().until(tol, callback, progress)
+        started, measurement, settings = time.perf_counter(), self._measurement, self._settings
+        data = _checks.real_array("sinogram", measurement.data, dtype=settings["dtype"])
+        volume = fbp(data, measurement.rays, measurement.grid.box(None, *self._pixels), settings["filter"])
+        return Outcome(volume, "converged", time.perf_counter() - started, NO_HISTORY, measurement.notes)
+
+    def _notes_and_misfit(self, image: Array) -> tuple[tuple[str, ...], float | None]:
+        problem, notes = self._problem, self._measurement.notes
+        if self._filtered is not None:
+            return notes, self._filtered().misfit(range(len(image)), image[:, *problem.kept[1:]])
+        # A grid is widened on mere suspicion. Only the picture shows whether the object needed it.
+        is_widened = "roi" not in self._settings and problem.grid.pixels > self._measurement.grid.pixels
+        if is_widened and problem.has_matter_outside(image):
+            notes += (f"the object reaches past the image: solved on {_size(problem)} pixels",)
+        return notes, problem.misfit(image)
+
+
+def _posed(measurement: Measurement, filtered: Callable[[], FilteredImage] | None, settings: Settings) -> Problem:
+    _, ys, xs = region_of_interest.ranges(settings.get("roi"), measurement.grid)
+    if filtered is not None:
+        slices = range(measurement.grid.slices)
+        return filtered().problem(slices, (slices, ys, xs))
+    problem = pose(measurement, settings)
+    if problem.grid.pixels > measurement.grid.pixels:
+        _checks.require_memory(
+            f"an object that reaches past the image, on {_size(problem)} pixels,",
+            memory_needed(problem.footprint, settings),
+            "bin the data, or pass support=False",
+        )
+    return for_region(problem, ys, xs, settings) if "roi" in settings else problem
+
+
+def _size(problem: Problem) -> str:
     return " × ".join(map(str, problem.grid.shape[1:]))

@@ -11,12 +11,12 @@ from ..calibration.diagnosis.causes import DOUBTFUL_MISFIT, POOR_MISFIT, poor_fi
 from ..calibration.diagnosis.outliers import without_outliers
 from ..calibration.diagnosis.pilot import Sinogram, affordable_pilot
 from ..geometry.footprint import Footprint
-from ..scans.measurement import Measurement
-from ..scans.scan import Scan, is_screened
+from ..scans.measurement import Measurement, Source
+from ..scans.scan import Scan, binning_of, is_screened
 from ..scans.symptoms import WIDE_WEIGHTS, evening_power, looks_like_intensity, weight_spread
 from .checking import with_defaults
 from .methods.steered import CONE_ITERATIONS
-from .planner import Source, plane_of
+from .planner import plane_of
 from .runner import Outcome
 from .settings import Settings
 
@@ -101,4 +101,4 @@ def judge_fit(outcome: Outcome, lam: float, source: Source) -> None:
     plane = plane_of(source, source.object_rows[0])
     sinogram = Sinogram.of(plane.data[:, 0], None if plane.weights is None else plane.weights[:, 0], plane.rays)
     if (has_converged and lam <= _STRONG_LAM) or affordable_pilot(sinogram).misfit > DOUBTFUL_MISFIT:
-        _checks.warn(poor_fit_warning(outcome.misfit, sinogram))
+        _checks.warn(poor_fit_warning(outcome.misfit, sinogram, binning_of(plane.notes)))

@@ -162,6 +162,13 @@ COUPLING = Setting(
     of_the_scan=True,
     neutral=0.0,
 )
+IMAGE_DOMAIN = Setting(
+    "image_domain",
+    bool,
+    "Make one FBP, and then iterate in the image alone. With dense views that is as good, and many times as fast; "
+    "the default does it where the data allow.",
+    optional=True,
+)
 SCALE = Setting("scale", float, "The object's level, in the image's unit.", {"above": 0}, of_the_scan=True)
 NOISE = Setting("noise", float, "The noise's level, in the sinogram's unit.", {"above": 0}, of_the_scan=True)
 DTYPE = Setting(

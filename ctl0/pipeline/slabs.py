@@ -3,27 +3,27 @@
 A slice at the end of a slab lacks its neighbours on one side, and comes out about 1.5 dB worse. So a slab is
 solved with a halo of further slices on each side, which are then dropped. A cone's slab also has all the slices
 that its rows cross. The cuts depend on the geometry and the settings, not on the machine, since they change the
-last digits of the volume. Only a cone that would not fit the memory otherwise is cut thinner.
+last digits of the volume. Only a slab that would not fit the memory otherwise is cut thinner.
 """
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
-from .. import _checks
-from ..geometry.footprint import Cut, Footprint, clipped, footprint_of, over_the_field, spanned, widened
-from .memory import is_direct, memory_needed
+from ..geometry.footprint import Cut, Footprint, clipped, spanned, widened
+from .memory import is_streamed, memory_needed
 
 Settings = Mapping[str, Any]
 
 # That loss falls to under 0.1 dB within so many slices, up to this coupling. A stronger one reaches farther.
 _HALO, _USUAL_COUPLING = 3, 2.0
 # A slab keeps within _BYTES, but a thin one spends most of its time on its halo. So it has _THIN rows at least,
-# and only where those would pass _MOST_BYTES does it go down to _THINNEST.
+# and only where those would pass _MOST_BYTES does it go down to THINNEST.
 _BYTES, _MOST_BYTES = 2**31, 8 * 10**9
-_THIN, _THINNEST = 8, 4
+_THIN, THINNEST = 8, 4
 # A cone's slab counts as thin when it keeps less than this share of the slices that it solves.
 _CONE_BYTES, _LEAST_KEPT = 1.2e9, 0.5
+_PLACES = [part / 32 for part in (*range(8), 16, *range(25, 33))]
 _MORE_SLABS = 1.3  # from one number of slabs that is tried to the next
 
 
@@ -39,25 +39,31 @@ def are_independent(footprint: Footprint, settings: Settings) -> bool:
 
 def cut_for(footprint: Footprint, kept: range, settings: Settings) -> Cut:
     """What to solve so as to get the slices `kept`. Without any settings, there is no halo."""
-    if settings and is_direct(settings):
-        return Cut(footprint.rows_seeing(kept, to_corners=True), kept)
+    if settings and is_streamed(settings):
+        slices = clipped(widened(kept, halo(settings)), footprint.grid.slices)
+        return Cut(footprint.rows_seeing(slices, to_corners=True), slices)
     # A cone's rays couple its slices even where the prior does not.
     reach = max(halo(settings), _HALO if settings and footprint.rays.crosses_slices else 0)
     rows = footprint.rows_seeing(widened(kept, reach))
     return Cut(rows, clipped(spanned(footprint.slices_crossed(rows), kept), footprint.grid.slices))
 
 
+def largest_cuts(footprint: Footprint, settings: Settings, thickness: int) -> list[Cut]:
+    """Some slabs among which the largest is. In a cone it lies near an end, where the detector still covers it."""
+    last = max(footprint.grid.slices - thickness, 0)
+    firsts = {round(last * share) for share in (_PLACES if footprint.rays.crosses_slices else (0.5,))}
+    return [cut_for(footprint, range(first, first + thickness), settings) for first in firsts]
+
+
 def slab_memory(footprint: Footprint, settings: Settings, thickness: int) -> int:
-    """Bytes for the largest slab. In a cone that is one of the outermost."""
-    last = footprint.grid.slices - thickness
-    cuts = (cut_for(footprint, range(first, first + thickness), settings) for first in (0, last // 2, last))
-    return max(memory_needed(footprint.cut(cut), settings) for cut in cuts)
+    """Bytes for the largest slab."""
+    return max(memory_needed(footprint.cut(cut), settings) for cut in largest_cuts(footprint, settings, thickness))
 
 
 def cone_slab(footprint: Footprint, settings: Settings, room: float = math.inf) -> int:
     """The slices of a cone's slab. If that needs more than `room` bytes, those of a thinner one."""
     count, slices = 1, footprint.grid.slices
-    while (thickness := math.ceil(slices / count)) > _THINNEST:
+    while (thickness := math.ceil(slices / count)) > THINNEST:
         count = max(count + 1, int(count * _MORE_SLABS))
         thinner = math.ceil(slices / count)
         outermost = range(thinner), range(slices - thinner, slices)
@@ -66,31 +72,12 @@ def cone_slab(footprint: Footprint, settings: Settings, room: float = math.inf) 
         )
         if slab_memory(footprint, settings, thickness) <= min(room, _MOST_BYTES if is_wasteful else _CONE_BYTES):
             return thickness
-    return min(_THINNEST, slices)
-
-
-def require_cone_memory(footprint: Footprint, settings: Settings) -> None:
-    """Refuse a cone whose thinnest slab does not fit, and name the binning that would."""
-
-    def least(footprint: Footprint) -> int:
-        return slab_memory(footprint, {"coupling": 1.0, **settings}, min(_THINNEST, footprint.grid.slices))
-
-    (rays, grid), free, factor = footprint, _checks.free_memory(), 2
-    if (needed := least(footprint)) <= free:
-        return
-    while factor < rays.bins and least(footprint_of(pooled := rays.pooled(factor), over_the_field(pooled))) > free:
-        factor += 1
-    _checks.require_memory(
-        f"the thinnest slab of a cone beam with {' × '.join(map(str, grid.shape))} voxels and {rays.views} views",
-        needed,
-        f"it would fit with pixels {factor} times as large: binning={factor} / --binning {factor}, times any "
-        "binning so far",
-    )
+    return min(THINNEST, slices)
 
 
 def stack_slab(footprint: Footprint, settings: Settings, at_most: float = math.inf) -> int:
     """The slices of a slab of a coupled stack, without its halo."""
     alone, both = (memory_needed(footprint.cut(Cut(range(rows), range(rows))), settings) for rows in (1, 2))
     usual, most = (1 + (room - alone) // (both - alone) - 2 * halo(settings) for room in (_BYTES, _MOST_BYTES))
-    thickness = int(min(at_most, max(usual, min(_THIN, most), _THINNEST)))
+    thickness = int(min(at_most, max(usual, min(_THIN, most), THINNEST)))
     return footprint.grid.slices if footprint.grid.slices <= thickness + 2 * halo(settings) else thickness

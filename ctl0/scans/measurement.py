@@ -1,8 +1,8 @@
 """A scan as the inside of ctl0 holds it: always with rows and slices, and with its rays apart from its grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -12,6 +12,19 @@ from ..geometry.grid import Grid
 from ..geometry.rays import Rays
 
 _WELL_FILLED = 0.3  # a row shows the object if its line integrals add up to this share of the fullest row's
+
+
+class Source(Protocol):
+    """Data of which any rows can be read: a `Measurement` in memory, or a file."""
+
+    @property
+    def footprint(self) -> Footprint: ...
+
+    @property
+    def object_rows(self) -> Sequence[int]:
+        """Rows that show the object, the most telling first."""
+
+    def read(self, cut: Cut) -> "Measurement": ...
 
 
 @dataclass(frozen=True, eq=False)

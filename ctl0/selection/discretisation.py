@@ -31,7 +31,12 @@ def fading(value: float, limits: tuple[float, float]) -> float:
 
 def is_large(search: Search) -> bool:
     """Whether the image is too large for any but the usual candidates."""
-    return search.problems[0].grid.side > _LARGE[1]
+    return search.problems[0].grid.pixels > _LARGE[1] ** 2
+
+
+def is_small(side: int, is_cone: bool) -> bool:
+    """Whether the finer grid has a share in the picture, whatever the data."""
+    return side < (_SMALL_CONE if is_cone else _SMALL)[1]
 
 
 def fine_share_of_a_cone(side: int) -> float:

@@ -6,10 +6,15 @@ rays rewards too little regularisation.
 
 import itertools
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._checks import Array
+from ..operators.cosine_transform import squared_frequency, to_cosines
+from ..solvers.image_problem import ImageProblem
+from ..solvers.problem_on_a_grid import Problem
 from ..solvers.scan_problem import ScanProblem
 
 _EVERY = 7
@@ -20,15 +25,16 @@ _FOLD_WORK = 2e7  # or until they come to so many pixels times views
 _CONE_COST = 4  # times as much as a parallel beam's
 # The error is ramp-weighted, as Parseval's theorem asks, up to this many cycles per bin. Above it, noise rules.
 _RAMP_END = 0.25
+_KNOWN_SHARE = 0.85
 
 
-def _directions(problem: ScanProblem) -> Array:
+def _directions(problem: Problem) -> Array:
     """Number the views by direction. Opposite views, and those under a pixel apart at the rim, count as one."""
     folded = (problem.rays.angles_rad + 1e-6) % math.pi
     return np.unique(np.floor(folded * problem.grid.side / 2), return_inverse=True)[1]
 
 
-def can_hold_out(problem: ScanProblem) -> bool:
+def can_hold_out(problem: Problem) -> bool:
     return bool(_directions(problem).max() + 1 >= _FEWEST_DIRECTIONS)
 
 
@@ -56,8 +62,42 @@ class Fold:
         return np.array([(left * right.conj()).real.sum() for left, right in pairs])
 
 
-def make_folds(problems: list[ScanProblem]) -> list[Fold]:
+class ImageFold:
+    """The same in the image domain, where holding out views would leave streaks.
+
+    Adding α times the noise image to f, and subtracting 1 / α times it, gives two images whose noise is
+    independent. α is such that they are as noisy as the FBP of six views in seven, and of the seventh.
+    """
+
+    def __init__(self, problem: ImageProblem) -> None:
+        assert problem.noise_image is not None
+        alpha = 1 / math.sqrt(_EVERY - 1)
+        noisier = problem.data + alpha * problem.noise_image
+        self.training = replace(problem, data=noisier, noise=problem.noise * math.hypot(1, alpha))
+        self._test = to_cosines(problem.data - problem.noise_image / alpha)
+        self._squared = squared_frequency(problem.data.shape)
+        self._weight = np.sqrt(_RAMP_END / np.maximum(np.sqrt(self._squared), _RAMP_END))
+        # Here the test's own noise is known. With most of it taken from the error, differences stand out.
+        self._floor = (
+            _KNOWN_SHARE * _EVERY * np.square(self._weight * to_cosines(problem.noise_image)).sum(dtype=float)
+        )
+
+    def errors(self, image: Array) -> Array:
+        predicted = self._weight * self.training.spectra[0] * to_cosines(image)
+        residual, by_blur = predicted - self._weight * self._test, -2 * math.pi**2 * self._squared * predicted
+        pairs = ((residual, residual), (residual, by_blur), (by_blur, by_blur))
+        errors = np.array([(left * right).sum(dtype=np.float64) for left, right in pairs])
+        errors[0] = max(errors[0] - self._floor, (1 - _KNOWN_SHARE) * errors[0] / 10)
+        return errors
+
+
+AnyFold = Fold | ImageFold
+
+
+def make_folds(problems: list[Any]) -> list[AnyFold]:
     """Return a fold for each problem, and more if the views are few."""
+    if isinstance(problems[0], ImageProblem):
+        return list(map(ImageFold, problems))
     views = problems[0].rays.views
     wanted = math.ceil(_WANTED_VIEWS * _EVERY / views)
     work = views * problems[0].region.size * (_CONE_COST if problems[0].rays.crosses_slices else 1)

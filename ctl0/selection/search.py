@@ -12,9 +12,9 @@ import numpy as np
 from .._checks import Array
 from .._kernels.threads import for_each
 from ..optimize.driver import State
-from ..solvers.convex import ConvexSolver
-from ..solvers.scan_problem import ScanProblem
-from .holdout import Fold, can_hold_out, make_folds
+from ..solvers.convex import AnySolver
+from ..solvers.problem_on_a_grid import Problem
+from .holdout import AnyFold, can_hold_out, make_folds
 
 _ITERATIONS = 8  # for each lam; a finer grid needs more
 # An image that still changes by more than this would score too badly, so it gets up to 4 times the iterations.
@@ -26,14 +26,14 @@ _PULL = 0.03
 _SCORE_EVERY = 5  # iterations
 _CLEARLY_BETTER = 0.999  # a smaller fall of the held-out error is not worth more iterations
 
-Solver = Callable[[ScanProblem, dict[str, Any]], ConvexSolver]
+Solver = Callable[[Problem, dict[str, Any]], AnySolver]
 
 
 @dataclass(frozen=True)
 class Search:
     """`problems` are parts of one scan, and `tick` is called after each iteration."""
 
-    problems: list[ScanProblem]
+    problems: list[Problem]
     tick: Callable[[], object]
 
     @property
@@ -43,7 +43,7 @@ class Search:
     def path(self, solver: Solver, settings: dict[str, Any], usual: float = 0) -> "LamPath":
         return LamPath(self, solver, settings, usual)
 
-    def best_stop(self, states: Callable[[ScanProblem], Iterator[State]], most: int) -> int | None:
+    def best_stop(self, states: Callable[[Any], Iterator[State]], most: int) -> int | None:
         """Return the iteration after which `states` no longer predict better; None with too few views to tell."""
         if not self.is_possible:
             return None
@@ -74,7 +74,7 @@ class LamPath:
         self.settings, self._new_solver, self._tick, self._usual = settings, solver, search.tick, usual
         grid = {"supersample": math.ceil(settings["supersample"]), "ray_model": settings["ray_model"]}
         self._folds = make_folds([dataclasses.replace(problem, **grid) for problem in search.problems])
-        self._solvers: dict[int, ConvexSolver] = {}
+        self._solvers: dict[int, AnySolver] = {}
         self._errors: dict[float, Array] = {}
         self._visit(usual + 1)  # the solver settles sooner when it comes from a larger lam
         self._visit(usual)
@@ -90,7 +90,7 @@ class LamPath:
             if count >= usual and state.change <= _SETTLED:
                 return
 
-    def total(self, lam: float, score: Callable[[Fold, Array], Array]) -> Array:
+    def total(self, lam: float, score: Callable[[AnyFold, Array], Array]) -> Array:
         """Solve every fold for `lam`, and add up the scores of the images."""
 
         def solve(index: int) -> Array:
@@ -101,7 +101,7 @@ class LamPath:
         return np.sum(for_each(solve, range(len(self._folds))), axis=0)
 
     def _visit(self, power: float) -> None:
-        errors = self.total(2.0**power, Fold.errors)
+        errors = self.total(2.0**power, lambda fold, image: fold.errors(image))
         self._errors[power] = errors + np.array([1e-30, 0, 1e-30])  # empty data have no error
 
     def error(self, power: float) -> float:

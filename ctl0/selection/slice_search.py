@@ -6,6 +6,7 @@ from typing import Any
 from ..noise import noise_level
 from ..solvers.convex import steered_solver
 from ..solvers.levels import PIXEL_ERROR
+from ..solvers.scan_problem import ScanProblem
 from .discretisation import PLAIN, best_discretisation, is_large
 from .search import LamPath, Search, Solver
 
@@ -53,6 +54,8 @@ def _white_share(search: Search) -> float:
     a sharper picture merely to get back the contrast that the penalty took.
     """
     problem = search.problems[0]
+    if not isinstance(problem, ScanProblem):
+        return 1.0
     share = math.hypot(noise_level(problem.data, problem.weights), PIXEL_ERROR) / problem.noise
     return 1.0 if share > _WHITE else max(share, 0.5)
 
@@ -65,5 +68,6 @@ def usual_power(settings: dict[str, Any]) -> int:
 def best_blur(path: LamPath, lam: float | None = None, josephs: float = _JOSEPH_BLUR) -> float:
     settings = path.settings
     sharpness = (PLAIN.items() <= settings.items()) * min(settings["window"] / _USUAL_WINDOW, 1)
+    sharpness *= not settings.get("image_domain")
     variance = _BLUR_BIAS + josephs * sharpness + path.best_blur_variance(lam)
     return round(min(math.sqrt(max(variance, 0)), _MOST_BLUR), 2)

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._checks import Array
 from ..solvers.prior_image import PriorImageModel
-from ..solvers.scan_problem import ScanProblem
-from .holdout import Fold
+from ..solvers.problem_on_a_grid import Problem
+from .holdout import AnyFold
 from .search import LamPath, Search, Solver, power_of
 from .slice_search import best_blur, usual_power
 
@@ -23,6 +23,8 @@ _L0_FACTORS = (0.25, 0.5, 1.0, 2.0)
 _L0_ITERATIONS = 3  # by then the volume has nearly settled
 # Held-out views cannot see all the noise that l0 removes, and overrate its error by this share at l0 = 1.
 _L0_BIAS = 0.005
+# In the image domain it doubles the time, and helps less on slanted surfaces, so it must lower the error this far.
+_L0_IN_THE_IMAGE = 0.97
 
 
 def search_coupling(
@@ -63,12 +65,12 @@ def search_l0(path: LamPath, lam: float, blur: float) -> tuple[float, bool]:
     """
     coupling = path.settings["coupling"]
 
-    def change(problem: ScanProblem, iterate: Array, l0: float) -> Array:
+    def change(problem: Problem, iterate: Array, l0: float) -> Array:
         model = PriorImageModel(problem, iterate, l0, coupling, blur)
         states, to_volume = model.solve("vmepiht")
         return problem.refined(to_volume(next(islice(states, _L0_ITERATIONS - 1, None))) - model.start)
 
-    def without_and_with_l0(fold: Fold, iterate: Array) -> Array:
+    def without_and_with_l0(fold: AnyFold, iterate: Array) -> Array:
         whole = fold.training
         parts = [(whole, iterate)]
         if not (coupling or whole.rays.crosses_slices):
@@ -79,4 +81,6 @@ def search_l0(path: LamPath, lam: float, blur: float) -> tuple[float, bool]:
     without, *with_l0 = path.total(lam, without_and_with_l0)
     errors = with_l0 * (1 - _L0_BIAS * np.minimum(_L0_FACTORS, 1))
     best = int(np.argmin(errors))
-    return _L0_FACTORS[best], bool(errors[best] < without)
+    return _L0_FACTORS[best], bool(
+        errors[best] < without * (_L0_IN_THE_IMAGE if path.settings.get("image_domain") else 1)
+    )

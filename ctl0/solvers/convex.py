@@ -24,6 +24,9 @@ from ..priors.denoising import Denoiser
 from ..priors.interface import Prior
 from ..priors.steering import SteeredVariation
 from ..priors.variation import TotalVariation
+from .image_problem import ImageProblem
+from .image_solver import ImageSolver
+from .problem_on_a_grid import Problem
 from .ramp import Ramp
 from .scan_problem import ScanProblem
 
@@ -99,16 +102,24 @@ class ConvexSolver:
         return State(image, math.sqrt(moved / max(len(image), size)), objective)
 
 
-def tv_solver(problem: ScanProblem, settings: Mapping[str, Any]) -> ConvexSolver:
-    return ConvexSolver(
-        problem, TotalVariation(problem.bounds(), settings.get("coupling", 0), problem.supersample)
-    )
+AnySolver = ConvexSolver | ImageSolver
 
 
-def steered_solver(problem: ScanProblem, settings: Mapping[str, Any]) -> ConvexSolver:
+def _solver(problem: Problem, prior: Prior) -> AnySolver:
+    if isinstance(problem, ImageProblem):
+        return ImageSolver(problem, prior)
+    assert isinstance(problem, ScanProblem)
+    return ConvexSolver(problem, prior)
+
+
+def tv_solver(problem: Problem, settings: Mapping[str, Any]) -> AnySolver:
+    return _solver(problem, TotalVariation(problem.bounds(), settings.get("coupling", 0), problem.supersample))
+
+
+def steered_solver(problem: Problem, settings: Mapping[str, Any]) -> AnySolver:
     steering = settings["edge"], settings["window"], settings.get("coupling", 0), problem.supersample
-    return ConvexSolver(problem, SteeredVariation(problem.bounds(), *steering))
+    return _solver(problem, SteeredVariation(problem.bounds(), *steering))
 
 
-def denoiser_solver(problem: ScanProblem, settings: Mapping[str, Any]) -> ConvexSolver:
-    return ConvexSolver(problem, Denoiser(problem.bounds(), settings["prior"], problem.scale))
+def denoiser_solver(problem: Problem, settings: Mapping[str, Any]) -> AnySolver:
+    return _solver(problem, Denoiser(problem.bounds(), settings["prior"], problem.scale))

@@ -8,12 +8,12 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._checks import Array
-from ..geometry.footprint import clipped, widened, within
+from ..geometry.footprint import clipped, footprint_of, widened, within
 from ..geometry.grid import Grid, rescaled
 from ..geometry.rays import Rays
 from ..operators.resampling import binned
@@ -21,7 +21,10 @@ from .convex import START_ITERATIONS, ConvexSolver, steered_solver, tv_solver
 from .levels import PIXEL_ERROR
 from .scan_problem import ScanProblem
 
-_MARGIN = 8  # pixels about the region are solved with it, and take up the error at its rim
+Box = tuple[range, ...]
+"""The indices of some voxels along each axis."""
+
+MARGIN = 8  # pixels about the region are solved with it, and take up the error at its rim
 # A region of more than this share of the pixels, or in a slice of fewer than these, would save little.
 _LARGEST_SHARE, _FEWEST_PIXELS = 0.2, 100**2
 # The coarse solve ends at this change, and at a tighter one if it is on the user's grid and so has the last word.
@@ -42,35 +45,48 @@ def for_region(problem: ScanProblem, ys: range, xs: range, settings: Mapping[str
     )
     whole = [range(size) for size in problem.grid.shape[1:]]
     box_ys, box_xs = (
-        clipped(widened(part, _MARGIN), len(every)) for part, every in zip((ys, xs), whole, strict=True)
+        clipped(widened(part, MARGIN), len(every)) for part, every in zip((ys, xs), whole, strict=True)
     )
     # A method that relies on stopping early, or on a prior unlike the exterior's, would give another picture.
-    is_variation = "lam" in settings and "prior" not in settings and settings.get("model") != "paper"
     pixels = problem.grid.pixels
-    if not is_variation or len(box_ys) * len(box_xs) > _LARGEST_SHARE * pixels or pixels < _FEWEST_PIXELS:
+    is_costly = len(box_ys) * len(box_xs) > _LARGEST_SHARE * pixels or pixels < _FEWEST_PIXELS
+    if is_costly or not starts_from_variation(settings):
         return replace(problem, kept=(problem.kept[0], within(ys, whole[0]), within(xs, whole[1])), mask=mask)
 
-    box, grid = (
-        np.s_[:, box_ys.start : box_ys.stop, box_xs.start : box_xs.stop],
-        problem.grid.box(None, box_ys, box_xs),
-    )
-    plain = replace(problem, supersample=1)
-    solver, (rays, bins) = _solve_roughly(plain, problem.supersample, settings), _narrowed(problem.rays, grid)
-    region = replace(
-        problem,
-        data=np.take_along_axis(problem.data - solver.projected, bins, axis=2),
-        rays=rays,
-        grid=grid,
-        kept=(problem.kept[0], within(ys, box_ys), within(xs, box_xs)),
-        region=problem.region[box],
-        mask=mask,
-        start=solver.image[box].copy(),
-    )
-    region.data[:] += region.forward(region.first_iterate())  # only the exterior's projections are to go
-    weights = _trust(np.take_along_axis(problem.data, bins, axis=2) - region.data, problem.noise)
-    if problem.weights is not None:
-        weights *= np.take_along_axis(problem.weights, bins, axis=2)
-    return replace(region, weights=weights)
+    solver = _solve_all_roughly(replace(problem, supersample=1), problem.supersample, settings)
+    box = range(problem.grid.slices), box_ys, box_xs
+    region = brick_of(problem, box, problem.data - solver.projected, solver.image[as_index(box)].copy())
+    return replace(region, kept=(problem.kept[0], within(ys, box_ys), within(xs, box_xs)), mask=mask)
+
+
+def starts_from_variation(settings: Mapping[str, Any]) -> bool:
+    return settings["method"] in ("steered", "tv") or settings.get("model") in ("grouped", "tethered")
+
+
+def as_index(box: Box) -> tuple[slice, ...]:
+    return tuple(slice(part.start, part.stop) for part in box)
+
+
+def on_its_rays(problem: ScanProblem, box: Box) -> tuple[ScanProblem, tuple[Array, ...]]:
+    """The problem cut down to a box and the rays that cross it, and the index of those in the whole data."""
+    grid = problem.grid.box(*box)
+    rows = box[0]
+    if problem.rays.crosses_slices:
+        rows = footprint_of(problem.rays, grid).rows_seeing(range(grid.slices), to_corners=True)
+    rays, bins = _narrowed(problem.rays.select_rows(rows), grid)
+    index = np.arange(rays.views)[:, None, None], np.array(rows)[:, None], bins
+    data, weights = problem.data[index], None if problem.weights is None else problem.weights[index]
+    region = problem.region[as_index(box)]
+    return replace(problem, data=data, weights=weights, rays=rays, grid=grid, region=region, mask=None), index
+
+
+def brick_of(problem: ScanProblem, box: Box, residual: Array, start: Array) -> ScanProblem:
+    """The scan of a box alone. `residual` is what a volume leaves unexplained, and `start` that volume's box."""
+    measured, index = on_its_rays(problem, box)
+    brick = replace(measured, data=residual[index], start=start)
+    brick.data[:] += brick.forward(brick.first_iterate())  # only the exterior's projections are to go
+    weights = _trust(measured.data - brick.data, problem.noise)
+    return replace(brick, weights=weights if measured.weights is None else weights * measured.weights)
 
 
 def _trust(exterior: Array, noise: float) -> Array:
@@ -97,29 +113,35 @@ def _narrowed(rays: Rays, grid: Grid) -> tuple[Rays, Array]:
     return narrow, first[:, None, None] + np.arange(width)
 
 
-def _solve_roughly(problem: ScanProblem, supersample: int, settings: Mapping[str, Any]) -> ConvexSolver:
-    """Solve for the whole volume, mostly on a grid about half as fine as the region's, and end on the user's."""
-    new_solver, lam = steered_solver if "edge" in settings else tv_solver, settings["lam"]
-    if supersample > 1 or min(problem.grid.shape[1:]) < 2:
-        return _settled(new_solver(problem, settings), lam, START_ITERATIONS, _TOL)
-    coarse = _settled(new_solver(_pooled(problem), settings), lam, START_ITERATIONS // 2, _POOLED_TOL).image
-    solver = new_solver(replace(problem, start=_doubled(coarse, problem.grid.shape)), settings)
-    is_clean = problem.noise < 2 * PIXEL_ERROR
-    for _ in itertools.islice(solver.states(lam), _FINE_ITERATIONS * (1 + is_clean)):
-        pass
-    return solver
+def variation_solver(problem: ScanProblem, settings: Mapping[str, Any]) -> ConvexSolver:
+    return cast(ConvexSolver, (steered_solver if "edge" in settings else tv_solver)(problem, settings))
 
 
-def _settled(solver: ConvexSolver, lam: float, start_iterations: int, tol: float) -> ConvexSolver:
-    for _ in solver.start(lam, start_iterations):
+def rough_solution(
+    problem: ScanProblem, settings: Mapping[str, Any], tol: float = _TOL, start: int = START_ITERATIONS
+) -> ConvexSolver:
+    solver = variation_solver(problem, settings)
+    for _ in solver.start(settings["lam"], start):
         pass
-    for state in itertools.islice(solver.states(lam), _MOST_ITERATIONS):
+    for state in itertools.islice(solver.states(settings["lam"]), _MOST_ITERATIONS):
         if state.change < tol:
             break
     return solver
 
 
-def _pooled(problem: ScanProblem) -> ScanProblem:
+def _solve_all_roughly(problem: ScanProblem, supersample: int, settings: Mapping[str, Any]) -> ConvexSolver:
+    """Solve for the whole volume, mostly on a grid about half as fine as the region's, and end on the user's."""
+    if supersample > 1 or min(problem.grid.shape[1:]) < 2:
+        return rough_solution(problem, settings)
+    coarse = rough_solution(pooled(problem), settings, _POOLED_TOL, START_ITERATIONS // 2).image
+    solver = variation_solver(replace(problem, start=doubled(coarse, problem.grid.shape)), settings)
+    is_clean = problem.noise < 2 * PIXEL_ERROR
+    for _ in itertools.islice(solver.states(settings["lam"]), _FINE_ITERATIONS * (1 + is_clean)):
+        pass
+    return solver
+
+
+def pooled(problem: ScanProblem) -> ScanProblem:
     """The problem with pixels and bins twice as wide, and in a cone its slices and rows too."""
     # Fewer pixels need fewer views too.
     problem = problem.select_views(
@@ -127,22 +149,25 @@ def _pooled(problem: ScanProblem) -> ScanProblem:
     )
     rays, grid = problem.rays.pooled(2).in_units_of(2), problem.grid.finer(0.5).in_units_of(2)
     rows = problem.rays.rows // rays.rows
-    region = binned(problem.region.astype(np.float32), 2) > 0
+    is_shared = problem.region.strides[0] == 0  # by all slices, of which there may be too many to copy
+    region = binned(problem.region[: 1 if is_shared else None].astype(np.float32), 2) > 0
     if problem.rays.crosses_slices:
-        grid = Grid(region[::2].shape, grid.pixel_size, (rescaled(grid.origin[0], 0.5), *grid.origin[1:]))
+        origin = rescaled(grid.origin[0], 0.5), *grid.origin[1:]
+        grid = Grid((-(-grid.slices // 2), *grid.shape[1:]), grid.pixel_size, origin)
         region = np.logical_or.reduceat(region, np.arange(0, len(region), 2))
+    region = np.broadcast_to(region, grid.shape)
 
-    def pooled(data: Array) -> Array:
+    def averaged(data: Array) -> Array:
         data = data[:, : rows * rays.rows].reshape(rays.views, rays.rows, rows, -1).mean(axis=2)
         return (data[..., : 2 * rays.bins : 2] + data[..., 1 : 2 * rays.bins : 2]) / 2
 
     # Pooling averages the noise and halves each length. The error that pixels make stays the same in pixels.
     noise = math.hypot(math.sqrt(max(problem.noise**2 - PIXEL_ERROR**2, 0) / (8 * rows)), PIXEL_ERROR)
-    data, weights = pooled(problem.data) / 2, None if problem.weights is None else pooled(problem.weights)
+    data, weights = averaged(problem.data) / 2, None if problem.weights is None else averaged(problem.weights)
     return replace(problem, data=data, weights=weights, rays=rays, grid=grid, region=region, noise=noise)
 
 
-def _doubled(volume: Array, shape: tuple[int, ...]) -> Array:
+def doubled(volume: Array, shape: tuple[int, ...]) -> Array:
     """Cut each voxel in two along the axes that are longer in `shape`. The halves follow the local slope."""
     for axis in (axis for axis in (2, 1, 0) if shape[axis] > volume.shape[axis]):
         slope = np.gradient(volume, axis=axis) / 4 if volume.shape[axis] > 1 else 0

@@ -24,6 +24,8 @@ from ..optimize.line_search import quadratic_step
 from ..optimize.problem import dot
 from ..optimize.variable_metric import vmepiht_iterations
 
+_PAIRS = 2  # of L-BFGS, as in the paper's CT runs
+
 
 @dataclass
 class _Point:
@@ -37,10 +39,12 @@ class _Point:
 class _Steps:
     """The steps of VMEPIHT. BFGS pairs are volumes too, so they cover coefficients that join the support."""
 
-    def __init__(self, operator: Operator, target: Array, thresholds: Array, start: Array, memory: int) -> None:
+    def __init__(
+        self, operator: Operator, target: Array, thresholds: Array, start: Array, least_norm: float
+    ) -> None:
         self._operator, self._target, self._thresholds = operator, target, thresholds
-        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=memory)
-        self._norm = math.sqrt(dot(start, start))
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_PAIRS)
+        self._norm, self._least_norm = math.sqrt(dot(start, start)), least_norm
 
     def forward(self, volume: Array) -> Array:
         return apply(self._operator, volume, np.empty_like(self._target))
@@ -56,7 +60,8 @@ class _Steps:
         objective = (dot(residual, residual) + dot(balance, image) + self._thresholds**2 @ support.counts()) / 2
         moved = _squared_norm(y.gradient, support & y.support)
         moved += _squared_norm(volume, support - y.support) + _squared_norm(y.volume, y.support - support)
-        change, self._norm = math.sqrt(moved) / max(1.0, self._norm), math.sqrt(max(dot(volume, image), 0))
+        change = math.sqrt(moved) / max(self._least_norm, self._norm)
+        self._norm = math.sqrt(max(dot(volume, image), 0))
         x = _Point(volume, support, _plus(balance, 1, self.adjoint(residual)))
         self._pairs.append((-y.gradient, _plus(x.gradient, -1, y.gradient)))
         return x, State(image, change, float(objective))
@@ -88,10 +93,10 @@ class _Steps:
 
 
 def implicit_vmepiht(
-    operator: Operator, target: Array, thresholds: Array, start: Array, memory: int = 2
+    operator: Operator, target: Array, thresholds: Array, start: Array, least_norm: float = 1.0
 ) -> Iterator[State]:
-    """Minimise f(x) + Σ ½·threshold² [xᵢ ≠ 0] from x = W·start. `memory` is the paper's for CT."""
-    steps = _Steps(operator, target, thresholds, start, memory)
+    """Minimise f(x) + Σ ½·threshold² [xᵢ ≠ 0] from x = W·start. A change is relative to at least `least_norm`."""
+    steps = _Steps(operator, target, thresholds, start, least_norm)
     everything = Support.above(start, np.full(len(thresholds), -1.0))[0]
     y = _Point(start, everything, steps.adjoint(_plus(steps.forward(start), -1, target)))
     return vmepiht_iterations(y, steps.threshold, steps.extrapolate)

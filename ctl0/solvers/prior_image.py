@@ -16,6 +16,7 @@ The proximal term, with the weight τ, keeps what steering did there.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -23,12 +24,15 @@ from .._checks import Array
 from .._kernels import vectors
 from ..geometry.footprint import Cut
 from ..operators.base import Operator, apply, apply_adjoint
+from ..operators.cosine_transform import from_cosines, to_cosines
 from ..operators.frames import Framelet
 from ..optimize.driver import State
 from ..optimize.problem import dot
 from ..priors.steering import across_slices
 from .balanced import balanced_states
+from .image_problem import ImageProblem
 from .implicit_coefficients import implicit_vmepiht
+from .problem_on_a_grid import Problem
 from .ramp import Ramp
 from .scan_problem import ScanProblem
 
@@ -71,35 +75,66 @@ class _FilteredAndProximal(Operator):
         return out
 
 
+class _InCosines(Operator):
+    """B in the image domain, where both of its terms are convolutions: one factor on each cosine."""
+
+    _output_name = "residual"
+
+    def __init__(self, factors: Array) -> None:
+        self._factors, self.input_shape, self.output_shape = factors, factors.shape, factors.shape
+
+    def _apply(self, x: Array, out: Array) -> Array:
+        return np.multiply(to_cosines(x), self._factors, out=out)
+
+    def _apply_adjoint(self, y: Array, out: Array) -> Array:
+        out[:] = from_cosines(y * self._factors, overwrite=True)
+        return out
+
+
 class PriorImageModel:
     """B as `operator`, c as `target`, and each band's √(2λ) as `thresholds`."""
 
-    def __init__(self, problem: ScanProblem, iterate: Array, l0: float, coupling: float, blur: float) -> None:
+    def __init__(self, problem: Problem, iterate: Array, l0: float, coupling: float, blur: float) -> None:
         """u₀ is `iterate` on the user's pixels, which suit the frame best, after a `blur`.
 
         `l0` is a factor on the thresholds and on 1 / κ′, so at 0 nothing moves.
         """
-        start = problem.to_user(iterate, blur, across_slices(blur, coupling)) / problem.scale
-        residual = _residual(problem, iterate)
-        self.start = start
-        problem = replace(problem, data=residual, supersample=1)
-        self.bounds, self.frame, ramp = problem.bounds(), Framelet(start.shape, levels=1), Ramp(problem)
-
+        self.start = problem.to_user(iterate, blur, across_slices(blur, coupling)) / problem.scale
+        self.bounds, self.frame = replace(problem, supersample=1).bounds(), Framelet(self.start.shape, levels=1)
         rays = problem.rays_through_a_pixel
-        root_of_filter = np.sqrt(_filter(problem, ramp, l0 / (_KAPPA * rays)))
-        self.operator = _FilteredAndProximal(problem.projector, ramp, root_of_filter, math.sqrt(_PROXIMAL_WEIGHT))
-        room = np.empty(self.operator.output_shape, start.dtype)
-        self.target = self.operator.join(problem.forward(start) + residual, start, room)
+        self._least_norm = problem.least_norm if isinstance(problem, ImageProblem) else 1.0
+        data_term: Any = _in_the_image if isinstance(problem, ImageProblem) else _on_the_rays
+        self.operator, self.target = data_term(problem, iterate, self.start, l0 / (_KAPPA * rays))
         self.thresholds = l0 * _THRESHOLD * problem.noise / math.sqrt(rays) * _band_factors(self.frame, coupling)
 
     def solve(self, method: str) -> tuple[Iterator[State], Callable[[State], Array]]:
         """Return an l0 solver's states, from x = W·u₀, and the way from a state to its allowed volume."""
         if method == "vmepiht":
-            states = implicit_vmepiht(self.operator, self.target, self.thresholds, self.start)
+            states = implicit_vmepiht(self.operator, self.target, self.thresholds, self.start, self._least_norm)
             return states, lambda state: self.bounds.clip(state.x)
         arguments = self.operator, self.frame, self.target, self.start, self.thresholds
         states, to_image = balanced_states(method, *arguments, norm_squared=1.0, dtype=self.start.dtype)
         return states, lambda state: self.bounds.clip(to_image(state))
+
+
+def _on_the_rays(problem: ScanProblem, iterate: Array, start: Array, fine_gain: float) -> tuple[Operator, Array]:
+    """B and c."""
+    residual = _residual(problem, iterate)
+    problem = replace(problem, data=residual, supersample=1)
+    root_of_filter = np.sqrt(_filter(problem, ramp := Ramp(problem), fine_gain))
+    operator = _FilteredAndProximal(problem.projector, ramp, root_of_filter, math.sqrt(_PROXIMAL_WEIGHT))
+    room = np.empty(operator.output_shape, start.dtype)
+    return operator, operator.join(problem.forward(start) + residual, start, room)
+
+
+def _in_the_image(problem: ImageProblem, iterate: Array, start: Array, fine_gain: float) -> tuple[Operator, Array]:
+    """B and c, with the same Φ and the same residual."""
+    blur, ideal, precision = problem.spectra
+    coarse = (1 - _PROXIMAL_WEIGHT) / ideal
+    filtered = fine_gain * coarse / (fine_gain + coarse) * np.minimum(precision * blur**2, ideal)
+    factors = np.sqrt(filtered + _PROXIMAL_WEIGHT)
+    residual = problem.cosines / blur - to_cosines(iterate)
+    return _InCosines(factors), factors * to_cosines(start) + filtered / factors * residual
 
 
 def _filter(problem: ScanProblem, ramp: Ramp, fine_gain: float) -> Array:

@@ -9,63 +9,32 @@ from typing import Any, Self
 import numpy as np
 
 from .._checks import Array
-from ..geometry.footprint import Cut, Footprint, footprint_of, spanned, within
-from ..geometry.grid import Grid
-from ..geometry.rays import Rays
+from ..geometry.footprint import Cut, footprint_of, spanned, within
 from ..noise import noise_level
 from ..operators.base import apply, apply_adjoint
 from ..operators.ray_transform import RayTransform, fbp
-from ..operators.resampling import binned, repeated
-from ..priors.interface import Bounds
 from ..scans.measurement import Measurement
 from . import extent, masks
 from .levels import effective_noise
+from .problem_on_a_grid import Problem
 
-# The weight of total variation at lam = 1, as a multiple of noise·√(rays through a pixel).
-_UNIT_WEIGHT = 0.85
-_FAINTEST_MATTER = 0.1  # of the object's level
 _ROWS_NEARBY = 5  # two to each side, which a slab's halo holds
 
 
-@dataclass(frozen=True)
-class ScanProblem:
-    """The data term ½ Σ weights·(Au − data)², and the set of allowed volumes u.
+@dataclass(frozen=True, kw_only=True)
+class ScanProblem(Problem):
+    """The data term ½ Σ weights·(Au − data)².
 
-    `grid` has the user's pixels, but holds all that the rays cross, so it may be larger than the user's. Iterates
-    are `supersample` times as fine in y and x, and a bin is then the mean of several rays.
+    `grid` holds all that the rays cross, so it may be larger than the user's. With `supersample`, a bin is the
+    mean of several rays.
     """
 
-    data: Array
     weights: Array | None
-    rays: Rays
-    grid: Grid
-    kept: tuple[slice, ...]  # the part of the grid that the user gets
-    region: Array  # the voxels that may hold matter, by the data and by the user's mask
-    mask: Array | None  # the user's alone, on the kept part
-    nonnegative: bool
-    upper: float  # in the user's unit
-    ray_model: str
-    supersample: int
-    scale: float
-    noise: float
     start: Array | None = None  # on the user's pixels
-
-    @property
-    def footprint(self) -> Footprint:
-        return footprint_of(self.rays, self.grid)
-
-    @property
-    def rays_through_a_pixel(self) -> float:
-        return self.rays.views / self.rays.bin_size_at_axis * self.footprint.rows_per_slice
 
     @cached_property
     def projector(self) -> RayTransform:
         return RayTransform(self.rays, self.grid, self.ray_model, self.supersample)
-
-    def bounds(self) -> Bounds:
-        """The allowed iterates."""
-        lower = 0.0 if self.nonnegative else -math.inf
-        return Bounds(self.refined(self.region), self.data.dtype, lower, self.upper / self.scale)
 
     def forward(self, image: Array) -> Array:
         return apply(self.projector, image, np.empty_like(self.data))
@@ -82,19 +51,6 @@ class ScanProblem:
         """The `start`, or else a smooth FBP."""
         return self.refined(fbp(self.data, self.rays, self.grid, "hann") if self.start is None else self.start)
 
-    def weight(self, lam: float) -> float:
-        """The weight on total variation that `lam` stands for."""
-        return lam * _UNIT_WEIGHT * self.noise * math.sqrt(self.rays_through_a_pixel)
-
-    def refined(self, image: Array) -> Array:
-        """From the user's pixels to an iterate's."""
-        return repeated(image, self.supersample)
-
-    def to_user(self, image: Array, blur: float = 0.0, blur_across_slices: float = 0.0) -> Array:
-        """Bin an iterate to the user's pixels, blur it, and give it its unit back. It still fills the `grid`."""
-        image = binned(image, self.supersample)
-        return _blurred(_blurred(image, blur, (1, 2)), blur_across_slices, (0,)) * self.scale
-
     def misfit(self, image: Array) -> float | None:
         """The weighted RMS residual of an image from `to_user`, over the noise's level if that is known."""
         if not self.noise:
@@ -102,25 +58,6 @@ class ScanProblem:
         projected = self.forward(self.refined(image / image.dtype.type(self.scale)))
         total_weight = projected.size if self.weights is None else self.weights.sum(dtype=np.float64)
         return math.sqrt(2 * self.data_term(projected) / (total_weight or 1)) / self.noise
-
-    def has_matter_outside(self, image: Array) -> bool:
-        """Whether an image from `to_user` holds more than noise beside the user's pixels."""
-        outside = np.abs(image[self.kept[0]])
-        outside[:, self.kept[1], self.kept[2]] = 0
-        return bool(binned(outside, 3).max() > _FAINTEST_MATTER * self.scale)
-
-    def crop(self, image: Array) -> Array:
-        """Return the user's part of an image from `to_user`."""
-        image, real = image[self.kept].copy(), image.dtype.type
-        # The blur must not cross the user's mask, nor rounding the user's bound.
-        if self.mask is not None:
-            image *= self.mask
-        if self.upper < float(np.finfo(real).max):
-            nearest = real(self.upper)
-            np.minimum(
-                image, nearest if float(nearest) <= self.upper else np.nextafter(nearest, real(0)), out=image
-            )
-        return image
 
     def select_views(self, views: Array) -> Self:
         weights = None if self.weights is None else self.weights[views]
@@ -131,17 +68,6 @@ class ScanProblem:
         (rays, grid), part = self.footprint.cut(Cut(*2 * [range(row, row + 1)])), np.s_[:, row : row + 1]
         data, weights = self.data[part].copy(), None if self.weights is None else self.weights[part]
         return replace(self, data=data, weights=weights, rays=rays, grid=grid, region=self.region[row : row + 1])
-
-
-def _blurred(image: Array, width: float, axes: tuple[int, ...]) -> Array:
-    """Three-point passes with a variance of `width`², which a sampled Gaussian misses when it is narrow."""
-    from scipy.ndimage import convolve1d
-
-    passes = math.ceil(2 * width**2)
-    for axis in axes * passes:
-        side = width**2 / passes / 2
-        image = convolve1d(image, [side, 1 - 2 * side, side], axis, mode="nearest")
-    return image
 
 
 def _relative(weights: Array) -> Array:
@@ -189,13 +115,13 @@ def pose(measurement: Measurement, settings: Mapping[str, Any]) -> ScanProblem:
         beyond = [(part.start, size - part.stop) for part, size in zip(kept, grid.shape, strict=True)]
         region = region & np.pad(np.broadcast_to(mask, users.shape), beyond, "edge")
     return ScanProblem(
-        data,
-        weights,
-        rays,
-        grid,
-        kept,
-        np.broadcast_to(region, grid.shape),
-        mask,
+        data=data,
+        weights=weights,
+        rays=rays,
+        grid=grid,
+        kept=kept,
+        region=np.broadcast_to(region, grid.shape),
+        mask=mask,
         nonnegative=settings["nonnegative"],
         upper=settings.get("upper", math.inf),
         ray_model=settings.get("ray_model", "joseph"),

@@ -111,11 +111,11 @@ def test_a_run_in_slabs_resumes_bit_for_bit(leaning, tmp_path, monkeypatch):
     truth = 0.04 * ctl0.phantom("pebble", 40, supersample=4, slices=28)
     assert ctl0.psnr(np.load(tmp_path / "whole.npy"), truth) > 28
 
-    def stop_at_the_second(job, reading, progress=False):
-        read.append(reading.measurement.rays.rows)
+    def stop_at_the_second(job, rows, advance):
+        read.append(len(slabs.cut_for(job.source.footprint, rows, job.recipe.settings).rows))
         if len(read) == 2:
             raise KeyboardInterrupt
-        return solve(job, reading, progress)
+        return solve(job, rows, advance)
 
     monkeypatch.setattr(Job, "solve", stop_at_the_second)
     with pytest.raises(KeyboardInterrupt):
@@ -130,8 +130,10 @@ def test_a_run_in_slabs_resumes_bit_for_bit(leaning, tmp_path, monkeypatch):
 
 def test_a_job_too_large_is_refused_from_its_header(tmp_path):
     np.lib.format.open_memmap(tmp_path / "huge.npy", "w+", np.uint8, (4, 12_000, 12_000))  # a sparse file
-    with pytest.raises(ValueError, match=r"thinnest slab.*GB.*--binning \d+"):
-        ctl0.reconstruct_file(tmp_path / "huge.npy", tmp_path / "out.h5", **READING | {"bin_size": 0.01})
+    with pytest.raises(ValueError, match=r"smallest piece.*GB.*--binning \d+"):
+        ctl0.reconstruct_file(
+            tmp_path / "huge.npy", tmp_path / "out.h5", memory_gb=1, **READING | {"bin_size": 0.01}
+        )
     assert [path.name for path in tmp_path.iterdir()] == ["huge.npy"]
 
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 import ctl0
-from ctl0 import _checks
 from ctl0.geometry.beam import rays_of, unpacked
 from ctl0.pipeline import slabs
+from ctl0.pipeline.layout import lay_out
 
 CONE = ctl0.ConeBeam(
     angles_deg=np.arange(17) * 360 / 17, rows=24, bins=32, source_to_axis=70, source_to_detector=140, bin_size=2
@@ -122,7 +122,7 @@ def test_a_cone_has_only_josephs_model(pebble):
         ctl0.reconstruct(pebble[0], CONE, ray_model="siddon")
 
 
-def test_slabs_get_thinner_when_memory_is_short_and_then_are_refused(monkeypatch):
+def test_slabs_get_thinner_when_memory_is_short_and_then_are_refused():
     large = unpacked(
         CONE.replace(
             rows=512,
@@ -139,9 +139,9 @@ def test_slabs_get_thinner_when_memory_is_short_and_then_are_refused(monkeypatch
     usual = slabs.cone_slab(large, options)
     room = slabs.slab_memory(large, options, usual) - 1
     assert slabs.slab_memory(large, options, slabs.cone_slab(large, options, room)) <= room
-    monkeypatch.setattr(_checks, "free_memory", lambda: 10**9)
+    assert lay_out(large, options, 1e9).piece  # bricks
     with pytest.raises(ValueError, match="binning=2"):
-        slabs.require_cone_memory(large, options)
+        lay_out(large, options, 1e8)
 
 
 def test_the_tuner_shows_a_slice_and_its_code_repeats_it(pebble, default):

@@ -122,7 +122,7 @@ def test_a_worker_that_cannot_import_ctl0_gives_one_line(tmp_path, client, scan_
 
 def test_a_scheduler_needs_no_ctl0_to_unpickle_the_work():
     code = "import pickle, sys; sys.modules['ctl0'] = None; print(pickle.load(sys.stdin.buffer).__name__)"
-    task = distributed.protocol.pickle.dumps(cluster._task(Job(None, None)))
+    task = distributed.protocol.pickle.dumps(cluster._task(Job(None, None, None)))
     assert subprocess.run([sys.executable, "-c", code], input=task, capture_output=True).stdout.strip() == b"slab"
 
 

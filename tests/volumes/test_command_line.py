@@ -60,7 +60,7 @@ def test_results_go_to_stdout_and_the_rest_to_stderr(run, scan_path):
 
 def test_a_terminal_gets_a_bar(run, scan_path, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    assert "10/10" in run("reconstruct", scan_path, "-o", "a.tif", "--method", "fbp")[2]
+    assert "reconstructing: 0 of 10 rows" in run("reconstruct", scan_path, "-o", "a.tif", "--method", "fbp")[2]
 
 
 def test_flags_mean_what_the_python_options_do(run, scan_path):

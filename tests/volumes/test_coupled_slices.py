@@ -9,7 +9,6 @@ from PIL import Image
 from scipy import ndimage
 
 import ctl0
-from ctl0 import _checks
 from ctl0._kernels import threads
 from ctl0.pipeline import planner, slabs
 from ctl0.pipeline.files import jobs
@@ -123,12 +122,6 @@ def test_settings_that_cannot_couple_slices_are_explained():
         ctl0.reconstruct(STACK, GEOMETRY, coupling=5)
 
 
-def test_too_little_memory_leaves_the_slices_independent_and_says_so(monkeypatch):
-    monkeypatch.setattr(_checks, "free_memory", lambda: 10**6)
-    with pytest.warns(UserWarning, match="to couple the slices"):
-        assert ctl0.reconstruct(STACK[:, :3], GEOMETRY, **PLAIN_GRID).settings["coupling"] == 0
-
-
 def test_slabs_in_memory_have_no_seam_and_would_without_their_halo(default, monkeypatch):
     monkeypatch.setattr(slabs, "_BYTES", 0)
     loss = row_errors_db(ctl0.reconstruct(STACK, GEOMETRY, **default.settings).image) - row_errors_db(
@@ -163,10 +156,10 @@ def test_a_file_run_couples_its_slices_and_has_no_seam(stack_file, written):
 def test_a_stopped_file_run_goes_on_bit_for_bit_on_other_threads(stack_file, written, tmp_path, monkeypatch):
     solve = jobs.Job.solve
 
-    def first_slab_only(job, reading, progress=False):
-        if reading.rows.start:
+    def first_slab_only(job, rows, advance):
+        if rows.start:
             raise KeyboardInterrupt
-        return solve(job, reading, progress)
+        return solve(job, rows, advance)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(jobs.Job, "solve", first_slab_only)

@@ -39,11 +39,11 @@ def run(scan, output, at_last_slab=lambda: None, **options):
     """Return what was written, and the first row of each slab that was solved."""
     solve, solved = jobs.Job.solve, []
 
-    def watched(job, reading, *rest):
-        if reading.rows.start == 8 and 8 not in solved:
+    def watched(job, rows, *rest):
+        if rows.start == 8 and 8 not in solved:
             at_last_slab()
-        solved.append(reading.rows.start)
-        return solve(job, reading, *rest)
+        solved.append(rows.start)
+        return solve(job, rows, *rest)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(jobs.Job, "solve", watched)

@@ -152,10 +152,10 @@ def test_an_unfinished_run_goes_on_with_the_same_grid_only(scan_path, monkeypatc
     def reconstruct(name, grid):
         return ctl0.reconstruct_file(scan_path, tmp_path / name, **READING, **TV, **grid)
 
-    def fail_after_a_slab(job, reading, *rest):
-        if reading.rows.start >= 4:
+    def fail_after_a_slab(job, rows, *rest):
+        if rows.start >= 4:
             raise KeyboardInterrupt
-        return solve(job, reading, *rest)
+        return solve(job, rows, *rest)
 
     solve = jobs.Job.solve
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -46,10 +46,10 @@ def at_slab(monkeypatch, row, action):
     """Call `action` before the slab that starts at `row`, once."""
     solve, pending = jobs.Job.solve, [action]
 
-    def watched(job, reading, *rest):
-        if reading.rows.start == row and pending:
+    def watched(job, rows, *rest):
+        if rows.start == row and pending:
             pending.pop()()
-        return solve(job, reading, *rest)
+        return solve(job, rows, *rest)
 
     monkeypatch.setattr(jobs.Job, "solve", watched)
 

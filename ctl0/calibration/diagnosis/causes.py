@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..._checks import Array
+from ...geometry.grid import rescaled
 from ...geometry.rays import Rays
 from ...scans.options import option
 from ..axis.center import estimate_center
@@ -226,9 +227,9 @@ _OTHERS = (
 )
 
 
-def poor_fit_warning(misfit: float, data: Sinogram) -> str:
-    """Say that the image does not explain its data, and what the likeliest cause is."""
-    cause = _likeliest_cause(data)
+def poor_fit_warning(misfit: float, data: Sinogram, binning: int) -> str:
+    """Say that the image does not explain its data, and what the likeliest cause is. It counts unbinned bins."""
+    cause = _likeliest_cause(data, binning)
     return (
         f"the image fits the data {misfit:.1f} times worse than their noise explains, so it may show what is not "
         f"there. {f'Likeliest cause: {cause}' if cause else f'Likeliest causes: {_OTHERS}'}. These are options of "
@@ -239,7 +240,7 @@ def poor_fit_warning(misfit: float, data: Sinogram) -> str:
 _OFF_CENTER = 0.4  # bins
 
 
-def _likeliest_cause(data: Sinogram) -> str | None:
+def _likeliest_cause(data: Sinogram, binning: int) -> str | None:
     if not data.can_compare_views:
         return None
     rays, pilot = data.rays, affordable_pilot(data)
@@ -247,7 +248,8 @@ def _likeliest_cause(data: Sinogram) -> str | None:
         return guess.message
     estimate = estimate_center(data.values[:, None], rays)
     if rays.shifts is None and abs(estimate.center - rays.center) > _OFF_CENTER + 3 * estimate.error:
-        return f"the rotation centre, which the data put at bin {estimate.center:.2f}, not {rays.center:g}"
+        found, used = (rescaled(center, binning) for center in (estimate.center, rays.center))
+        return f"the rotation centre, which the data put at bin {found:.2f}, not {used:g}"
     aligned = sideways.align(pilot) if sideways.suggests_motion(pilot) else None
     if looks_shuffled(aligned.pilot if aligned else pilot):
         return SHUFFLED

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 # One slab that runs and one that waits keep a worker's thread busy, and bound what the cluster holds.
 _SLABS_PER_THREAD = 2
+_SHARE_OF_A_WORKER = 0.7  # of its memory; at 0.8 Dask pauses it
+_USUAL_THREAD_BYTES = 8e9  # where no worker has joined yet, or none has a limit
 
 _log = logging.getLogger("ctl0")
 
@@ -52,6 +54,13 @@ def connect(scheduler: "str | Client") -> Iterator["Client"]:
         ) from error
     with closing(client):
         yield client
+
+
+def memory_for_a_thread(client: "Client") -> float:
+    """Bytes that each thread of the smallest worker can spend on its slab."""
+    workers = client.scheduler_info()["workers"].values()
+    shares = [each["memory_limit"] / each["nthreads"] for each in workers if each.get("memory_limit")]
+    return _SHARE_OF_A_WORKER * min(shares) if shares else _USUAL_THREAD_BYTES
 
 
 def run_slabs(client: "Client", job: Job, slabs: Iterator[range]) -> Generator[Slab, None, None]:
@@ -125,7 +134,7 @@ def _on_worker(job: Job, rows: range) -> Slab:
     # Dask already runs one slab on each of a worker's threads.
     with limit_threads(thread_count() if os.environ.get("CTL0_NUM_THREADS") else 1):
         try:
-            return job.solve(job.read(rows))
+            return job.solve(rows)
         except FileNotFoundError as error:
             error.add_note("each worker must see the input and the output's folder at the same paths")
             raise

@@ -16,13 +16,14 @@ from ...geometry.footprint import Footprint
 from ...scans.options import Options
 from ...writers.output import AnyPath, Output, as_text
 from ..checking import check_settings, with_method
+from ..layout import require_a_layout, usual_room
 from ..methods import SETTINGS
 from ..reading.loading import open_scan
 from ..reading.scan_file import ScanFile
-from ..slabs import require_cone_memory
 from . import cluster
 from .input_identity import content_digest, stamp, without_paths
 from .jobs import never_partial
+from .reporting import Progress
 from .state import State, comparable
 from .steps import FileRun
 
@@ -51,6 +52,8 @@ class WrittenFile:
         Wall time of this call.
     misfit : float or None
         As in `Reconstruction`, for the rows of this call.
+    estimate : dict or None
+        The forecast's ``seconds``, ``memory_gb`` and ``disk_gb``, if one was made.
     """
 
     path: Path
@@ -61,6 +64,7 @@ class WrittenFile:
     resumed_rows: int
     seconds: float
     misfit: float | None = None
+    estimate: dict[str, float] | None = None
 
 
 def reconstruct_file(
@@ -70,6 +74,8 @@ def reconstruct_file(
     overwrite: bool = False,
     scheduler: "str | Client | None" = None,
     progress: bool = False,
+    memory_gb: float | None = None,
+    dry_run: bool = False,
     **options: Any,
 ) -> WrittenFile:
     """Reconstruct a scan file into an output file, in memory that does not grow with the number of rows.
@@ -90,7 +96,11 @@ def reconstruct_file(
         The Dask cluster that does the work, instead of this machine's threads. Its workers must see the
         input and the output's folder at the same paths.
     progress : bool
-        Show a bar with the time left on standard error.
+        Tell the plan, its estimate and the time left on standard error: as a bar, or in a log as plain lines.
+    memory_gb : float, optional
+        The most that the process may take; by default most of what is free. On a cluster, that of each slab.
+    dry_run : bool
+        Print the plan with its time, memory and disk space, and write nothing.
     **options
         The options of `load`, such as `center`, `every` and `rows`, and the settings of `reconstruct`,
         such as `method`, `lam` and `tol`.
@@ -102,38 +112,52 @@ def reconstruct_file(
     began = time.perf_counter()
     input, progress = as_text("the input", input), _checks.flag("progress", progress)
     reading, solving = _split(options)
-    target = Output(output, overwrite)
+    budget = None if memory_gb is None else _checks.number("memory_gb", memory_gb, above=0)
+    target, dry_run = Output(output, overwrite), _checks.flag("dry_run", dry_run)
     target.refuse_inputs([input])
     with ExitStack() as stack:
-        stack.enter_context(target.claimed())
-        earlier = State.load(target)
-        if not (earlier and earlier.is_published(target)):
-            target.refuse_existing()
+        earlier = None
+        if not dry_run:
+            stack.enter_context(target.claimed())
+            earlier = State.load(target)
+            if not (earlier and earlier.is_published(target)):
+                target.refuse_existing()
         client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
+        stack.enter_context(_checks.memory_budget(budget))
+        reporter = stack.enter_context(Progress(progress))
         given = {name: comparable(value) for name, value in (reading | solving).items() if value is not None}
         with never_partial():
             opener = partial(open_scan, input, for_slices=partial(_require_memory, solving, client), **reading)
-            source, state = _open(opener, given, earlier, target)
-        run = FileRun(source, solving, target, state, client, progress)
-        try:
-            run.finish({name: options[name] for name in options.keys() & SETTINGS.keys() - reading.keys()})
-        except BaseException as error:
-            run.leave(error)
-            raise
-    notes = (*source.notes, *state.notes.values())
-    seconds = time.perf_counter() - began
+            source, state = _open(opener, given, earlier, target, dry_run)
+        run = FileRun(source, solving, target, state, client, reporter)
+        as_given = {name: options[name] for name in options.keys() & SETTINGS.keys() - reading.keys()}
+        if dry_run:
+            forecast = run.dry_run(as_given)
+            stack.close()  # the bar goes first
+            print(*forecast, sep="\n")
+        else:
+            run.finish_or_leave(as_given)
+    notes, seconds = (*source.notes, *state.notes.values()), time.perf_counter() - began
     return WrittenFile(
-        target.path, run.shape, run.geometry, run.settings, notes, run.resumed_rows, seconds, run.misfit
+        target.path,
+        run.shape,
+        run.geometry,
+        run.settings,
+        notes,
+        run.resumed_rows,
+        seconds,
+        run.misfit,
+        run.estimate,
     )
 
 
 def _require_memory(solving: dict[str, Any], client: "Client | None", cone: Footprint) -> None:
     if client is None:  # a cluster's workers may have more
-        require_cone_memory(cone, with_method(solving))
+        require_a_layout(cone, with_method(solving), usual_room())
 
 
 def _open(
-    opener: Callable[..., ScanFile], given: dict[str, Any], earlier: State | None, target: Output
+    opener: Callable[..., ScanFile], given: dict[str, Any], earlier: State | None, target: Output, dry_run: bool
 ) -> tuple[ScanFile, State]:
     """Return the scan and the run's state. An earlier run of the same job decides how the scan is corrected."""
     resumed = earlier if earlier is not None and earlier.may_be_job(given) else None
@@ -144,9 +168,11 @@ def _open(
         region_of_interest.require_inside(given["roi"], source.footprint.grid, source.is_stack)
     rows = len(target.kept_rows(region_of_interest.ranges(given.get("roi"), source.footprint.grid)[0]))
     state = State(stamp(source, target), without_paths(given, source), rows, findings=source.findings.as_json())
+    if dry_run:  # it leaves any unfinished run as it is
+        return source, state
     state = state.resumed_from(earlier, target, partial(content_digest, source))
     if resumed is not None and state is not resumed:  # the input has changed, so those findings are not of it
-        return _open(opener, given, None, target)
+        return _open(opener, given, None, target, dry_run)
     return source, state
 
 

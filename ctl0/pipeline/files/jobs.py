@@ -1,20 +1,25 @@
 """The work on one slab of rows, which is the same here and on a cluster's worker."""
 
 import itertools
+import math
 import signal
 import threading
-from collections.abc import Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Generator, Iterator, Mapping
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextvars import copy_context
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ... import _checks
-from ..._kernels.threads import thread_count
-from ...geometry.footprint import Cut, Footprint, within
+from ..._kernels.threads import limit_threads, thread_count
+from ...geometry.footprint import Cut, Footprint
 from ...scans.measurement import Measurement
 from ...scans.scan import measurement_of
 from .. import slabs
+from ..layout import Layout, lay_out
+from ..pieces import Advance, scaled
 from ..reading.scan_file import ScanFile
 from ..recipe import Recipe
 from ..runner import Outcome
@@ -25,6 +30,7 @@ from .staging import Staged
 # Several rows to a thread even out the rows' times; few keep memory low and lose little to a kill.
 _ROWS_PER_THREAD = 4
 _BYTES_PER_THREAD = 2**22
+_READ_ARRAYS = 4  # of the size of the rows that are read
 COUPLED_ROWS = 16  # more would waste less on the halo, but take more memory and lose more to a kill
 
 
@@ -36,6 +42,21 @@ def slab_rows(source: ScanFile, threads: int) -> int:
     rows = threads * max(1, min(_ROWS_PER_THREAD, _BYTES_PER_THREAD // row_bytes))
     # Many threads must not fill the memory with rows that wait; preparing a row takes some copies of it.
     return max(1, min(rows, _checks.free_memory() // (32 * row_bytes)))
+
+
+def file_layout(
+    file: ScanFile, settings: Mapping[str, Any], room: float, threads: int, most: float = math.inf
+) -> Layout:
+    """The slabs of a file, for a machine or a cluster's worker with so many `threads`."""
+    footprint = file.footprint
+    if slabs.are_independent(footprint, settings):
+        rows, (rays, grid) = slab_rows(file, threads), footprint
+        layout = lay_out(footprint, settings, room, rows)
+        held = 4 * rows * (_READ_ARRAYS * rays.views * rays.bins + 2 * grid.pixels)
+        return replace(layout, slices=rows, bytes=held + layout.bytes * max(1, threads // 2))
+    if not (footprint.rays.crosses_slices or settings.get("image_domain")):
+        most = min(most, slabs.stack_slab(footprint, settings, COUPLED_ROWS))
+    return lay_out(footprint, settings, room, most)
 
 
 @dataclass(frozen=True)
@@ -59,12 +80,23 @@ class FileSource:
         return replace(measurement_of(scan), rays=rays, grid=grid)
 
 
+class QuietSource(FileSource):
+    """For a look at a few rows. Their warnings can wait, since they are read again with their slabs."""
+
+    def read(self, cut: Cut) -> Measurement:
+        with _checks.collected_warnings():
+            return super().read(cut)
+
+
 @dataclass(frozen=True)
-class Reading:
-    rows: range  # of the output
-    solved: range  # the slices of `measurement`
-    measurement: Measurement
-    warnings: list[str]
+class _Checked(FileSource):
+    settings: Mapping[str, Any] = field(kw_only=True)
+
+    def read(self, cut: Cut) -> Measurement:
+        measurement = super().read(cut)
+        require_solvable(measurement, self.settings)
+        question_sign(measurement, self.settings)
+        return measurement
 
 
 @dataclass(frozen=True)
@@ -80,41 +112,55 @@ class Job:
 
     source: FileSource
     recipe: Recipe
+    layout: Layout
 
-    def read(self, rows: range) -> Reading:
-        """Read what the output's `rows` need. Those are slices, and in a cone not the detector's rows."""
-        cut = slabs.cut_for(self.source.footprint, rows, self.recipe.settings)
-        with _checks.collected_warnings() as warnings:
-            return Reading(rows, cut.slices, self.source.read(cut), warnings)
-
-    def solve(self, reading: Reading, progress: bool = False) -> Slab:
-        measurement, settings = reading.measurement, self.recipe.settings
+    def solve(self, rows: range, advance: Advance = float) -> Slab:
+        """`rows` are the output's. Those are slices, and in a cone not the detector's rows."""
+        source = _Checked(self.source.file, self.source.staged, settings=self.recipe.settings)
         with _checks.collected_warnings() as warnings, never_partial():
-            require_solvable(measurement, settings)
-            question_sign(measurement, settings)
-            outcome = solve_slab(measurement, self.recipe.for_slices(reading.solved), progress=progress)
+            outcome = solve_slab(source, self.recipe, rows, self.layout, advance=advance)
         if outcome.stop_reason == "interrupted":
             raise KeyboardInterrupt
-        if not slabs.are_independent(measurement.footprint, settings):
+        if not slabs.are_independent(source.footprint, self.recipe.settings):
             _checks.release_memory()
         notes = tuple(note for note in dict.fromkeys(outcome.notes) if note not in self.source.file.notes)
-        outcome = replace(outcome, volume=outcome.volume[within(reading.rows, reading.solved)], notes=notes)
-        return Slab(reading.rows, outcome, reading.warnings + warnings)
+        return Slab(rows, replace(outcome, notes=notes), warnings)
+
+    def slabs_at_once(self, count: int, room: float) -> int:
+        """Of `count` slabs. Threads that have a slab each never wait for one another."""
+        if self.layout.piece or self.layout.run_length:  # those keep all threads busy as they are
+            return 1
+        # Independent slices do too, but one slab is then read and written while the other is solved.
+        most = 2 if slabs.are_independent(self.source.footprint, self.recipe.settings) else count
+        return int(max(1, min(most, count, thread_count(), room // self.layout.bytes)))
 
 
-def run_here(job: Job, parts: Iterator[range], progress: bool) -> Generator[Slab, None, None]:
-    """Yield the finished slabs. Each is spread over this machine's threads."""
-    for reading in map(job.read, parts) if thread_count() == 1 else _read_ahead(job, parts):
-        yield job.solve(reading, progress)
+def run_here(job: Job, parts: Iterator[range], workers: int, advance: Advance) -> Generator[Slab, None, None]:
+    """Yield the finished slabs, in their order. `advance` counts rows."""
+    if workers == 1:
+        yield from (job.solve(rows, scaled(advance, len(rows))) for rows in parts)
+        return
+    threads, stop = thread_count() // workers, threading.Event()
 
+    def unless_stopped(rows: float) -> None:
+        if stop.is_set():
+            raise CancelledError
+        advance(rows)
 
-def _read_ahead(job: Job, parts: Iterator[range]) -> Iterator[Reading]:
-    """Read the next slab while this one is solved: reading takes one thread, and all others would wait for it."""
-    with ThreadPoolExecutor(1) as reader:
-        submitted = (reader.submit(job.read, rows) for rows in parts)
-        for reading, _ in itertools.pairwise(itertools.chain(submitted, [None])):
-            assert reading is not None
-            yield reading.result()
+    def solve(rows: range) -> Slab:
+        with limit_threads(threads):
+            return job.solve(rows, scaled(unless_stopped, len(rows)))
+
+    with ThreadPoolExecutor(workers) as pool:
+        begun = (pool.submit(copy_context().run, solve, rows) for rows in parts)
+        try:
+            running = deque(itertools.islice(begun, workers))
+            while running:
+                slab = running.popleft().result()
+                running.extend(itertools.islice(begun, 1))
+                yield slab
+        finally:
+            stop.set()
 
 
 @contextmanager

@@ -10,30 +10,25 @@ from collections.abc import Generator
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
-from tqdm.auto import tqdm
-
 from ... import _checks
 from ..._kernels.threads import thread_count
-from ..._progress import is_watched
 from ...geometry import region_of_interest
-from ...geometry.footprint import Cut
-from ...scans.measurement import Measurement
-from ...scans.options import option
 from ...solvers import masks
 from ...writers.formats import Header, row_bytes
 from ...writers.output import Output
-from .. import slabs
 from ..checking import storable, tell_unused, with_method
-from ..memory import memory_for_a_slice
+from ..layout import require_a_layout, usual_room
+from ..memory import is_streamed
 from ..planner import plan, recipe_of
 from ..reading.scan_file import ScanFile
 from ..result import geometry_of_region
 from ..runner import Outcome
 from ..screening import judge_fit
-from . import cluster
+from . import cluster, estimate
 from .checksums import CheckedDraft
 from .input_identity import content_digest, stamp
-from .jobs import COUPLED_ROWS, FileSource, Job, Slab, never_partial, run_here, slab_rows
+from .jobs import FileSource, Job, QuietSource, Slab, file_layout, never_partial, run_here, slab_rows
+from .reporting import Progress, in_words
 from .staging import Staged
 from .state import State
 
@@ -41,17 +36,18 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _INPUT_CHANGED = "the input changed while it was being read; run again when it is complete"
+_WORTH_AN_ESTIMATE = 2e10  # voxels times views; a smaller job is over almost as soon as its sample
+_CLUSTER_SLICES = 64  # in a slab at most, so that there are slabs to spread
 _MOST_REPAIRS = 2  # in one run; a disk that spoils more is not to be trusted
 
 _log = logging.getLogger("ctl0")
 
 
-class _Quiet(FileSource):
-    """For a look at a few rows. Their warnings can wait, since they are read again with their slabs."""
-
-    def read(self, cut: Cut) -> Measurement:
-        with _checks.collected_warnings():
-            return super().read(cut)
+def needs_staging(file: ScanFile, rows_left: int) -> bool:
+    """Whether the file must decode so many rows to give a few that an unpacked copy pays."""
+    # The search of a cone reads rows too, however few its slices are.
+    rows_to_read = file.rows if rows_left and file.footprint.rays.crosses_slices else rows_left
+    return min(file.rows_per_chunk, rows_to_read) > slab_rows(file, thread_count())
 
 
 class FileRun:
@@ -64,7 +60,7 @@ class FileRun:
         output: Output,
         state: State,
         client: "Client | None",
-        progress: bool,
+        progress: Progress,
     ) -> None:
         self.file, self.output, self.state, self.client, self.progress = file, output, state, client, progress
         self.source, self.solving = FileSource(file), solving
@@ -74,65 +70,101 @@ class FileRun:
         self.shape = output.shape_for((len(self.slices),) * file.is_stack + (len(ys), len(xs)))
         self.draft = CheckedDraft(output, state, self.shape, self.rows.start)
         self.slab_rows = slab_rows(file, thread_count() if client is None else 1)
+        self._room = 0.0  # bytes for the work on the slabs
+        self.estimate: dict[str, float] | None = None
         self.settings: dict[str, Any] = state.settings or {}
         self.resumed_rows = state.rows_done
         self.warned: set[str] = set()
         self.worst: Outcome | None = None  # the slab that fits its data least
 
-    def finish(self, options: dict[str, Any]) -> None:
+    def finish_or_leave(self, options: dict[str, Any]) -> None:
         """`options` are the settings as the user gave them."""
-        state, output, footprint = self.state, self.output, self.file.footprint
-        for note in (*self.file.notes, *state.notes.values()):
-            _log.info(note)
-        if self.rows != self.slices:
-            self._note(f"the preview is row {self.rows.start} of {footprint.grid.slices}")
+        try:
+            self._finish(options)
+        except BaseException as error:
+            self._leave(error)
+            raise
+
+    def _finish(self, options: dict[str, Any]) -> None:
+        state, output, progress = self.state, self.output, self.progress
+        self._begin()
         if self.draft.is_published():
             output.discard()
             return
         output.refuse_existing()
+        progress.begin("checking the earlier run")
         self.draft.drop_damaged_pieces()
         self.resumed_rows = state.rows_done
         if self.resumed_rows:
             _log.info(f"going on from an earlier run, which finished {self.resumed_rows} of {state.rows} rows")
 
-        if "mask" in self.solving:
-            masks.require_shape(self.solving["mask"], footprint.grid.shape)
-        if self.client is None:
-            _checks.require_memory(
-                f"a slice of {footprint.grid.pixels:,} pixels from {footprint.rays.views} views",
-                memory_for_a_slice(footprint, with_method(self.solving)),
-                f"use a smaller {option('image_size')}, or {option('binning')}",
-            )
-        rows_left = state.rows - state.rows_done
-        staged = None
-        # The search of a cone reads rows too, however few its slices are.
-        rows_to_read = self.file.rows if rows_left and footprint.rays.crosses_slices else rows_left
-        if min(self.file.rows_per_chunk, rows_to_read) > self.slab_rows:
+        rows_left, staged = state.rows - state.rows_done, None
+        if needs_staging(self.file, rows_left):
             staged = Staged(self.file, output.staged, state.staged_frames, tuple(state.staged_checksums)).checked()
-        output.require_space(rows_left * row_bytes(self.shape) + (staged.bytes_left if staged else 0))
+        output.require_space(disk_bytes := self._disk_bytes(staged))
         if state.input_digest is None:
+            progress.begin("taking the input's checksum")
             state.input_digest = content_digest(self.file)
             if stamp(self.file, output) != state.input_stamp:  # then the digest is not of what was calibrated
                 raise ValueError(_INPUT_CHANGED)
         state.save(output)
 
-        # One row has no time left to tell; its solver shows the iterations instead.
-        hidden = not self.progress or state.rows == 1 or not is_watched()
-        with tqdm(desc="starting", total=state.rows, unit="row", smoothing=0.05, disable=hidden) as bar:
-            if staged:
-                self._stage(staged, bar)
-            job = self._plan(bar)
-            for note in tell_unused(options, self.settings):
-                self._note(note)
-            self._reconstruct(job, bar)
+        if staged:
+            self._stage(staged)
+        job = self._plan(options)
+        state.save(output)
+        rays, grid = self.file.footprint
+        if (
+            progress.is_wanted
+            and self.client is None
+            and rows_left * grid.pixels * rays.views > _WORTH_AN_ESTIMATE
+        ):
+            for line in self._forecast(job, disk_bytes):
+                progress.say(line)
+        self._reconstruct(job)
         if self.worst is not None:
-            judge_fit(self.worst, self.solving.get("lam", 0), _Quiet(self.file, self.source.staged))
+            judge_fit(self.worst, self.solving.get("lam", 0), QuietSource(self.file, self.source.staged))
         if stamp(self.file, output) != state.input_stamp and content_digest(self.file) != state.input_digest:
             output.discard()
             raise ValueError(_INPUT_CHANGED)
+        progress.begin("finishing the output")
         output.publish()
 
-    def leave(self, error: BaseException) -> None:
+    def dry_run(self, options: dict[str, Any]) -> list[str]:
+        """Plan and measure, but write nothing. Return the lines of the forecast."""
+        self._begin()
+        staged = Staged(self.file, self.output.staged) if needs_staging(self.file, self.state.rows) else None
+        return self._forecast(self._plan(options), self._disk_bytes(staged))
+
+    def _begin(self) -> None:
+        footprint = self.file.footprint
+        for note in (*self.file.notes, *self.state.notes.values()):
+            _log.info(note)
+        if self.rows != self.slices:
+            self._note(f"the preview is row {self.rows.start} of {footprint.grid.slices}")
+        if "mask" in self.solving:
+            masks.require_shape(self.solving["mask"], footprint.grid.shape)
+        if self.client is None:
+            require_a_layout(footprint, with_method(self.solving), usual_room())
+
+    def _disk_bytes(self, staged: Staged | None) -> int:
+        rows_left = self.state.rows - self.state.rows_done
+        return rows_left * row_bytes(self.shape) + (staged.bytes_left if staged else 0)
+
+    def _forecast(self, job: Job, disk_bytes: int) -> list[str]:
+        self.progress.begin("timing a sample")
+        parts = self._parts()
+        at_once, seconds = job.slabs_at_once(len(parts), self._room), estimate.seconds(job, parts)
+        _checks.release_memory()
+        memory, disk = estimate.peak_bytes(job, at_once) / 1e9, disk_bytes / 1e9
+        self.estimate = {"seconds": seconds, "memory_gb": memory, "disk_gb": disk}
+        return [
+            f"plan: {estimate.describe(job, parts, at_once)}",
+            f"estimate: {in_words(seconds)} on {thread_count()} threads of this machine, at most {memory:.2f} GB "
+            f"of memory, and {disk:.3g} GB of disk",
+        ]
+
+    def _leave(self, error: BaseException) -> None:
         """Keep the work of a run that failed, if there is any worth going on from, and say so."""
         state = self.state
         is_mistake = isinstance(error, ValueError | TypeError | FloatingPointError)
@@ -144,45 +176,57 @@ class FileRun:
                 "and the same command goes on from there"
             )
 
-    def _stage(self, staged: Staged, bar: tqdm) -> None:
-        _begin(bar, "unpacking", "frame", staged.copied_frames, staged.frames)
+    def _stage(self, staged: Staged) -> None:
+        self.progress.begin("unpacking", "frames", staged.copied_frames, staged.frames)
         with never_partial():
             for grown in staged.copy(self.output):
-                bar.update(grown.copied_frames - staged.copied_frames)
+                self.progress.advance(grown.copied_frames - staged.copied_frames)
                 staged = grown
                 self.state.staged_frames, self.state.staged_checksums = grown.copied_frames, list(grown.checksums)
                 self.state.save(self.output)
         self.source = FileSource(self.file, staged)
 
-    def _plan(self, bar: tqdm) -> Job:
+    def _plan(self, options: dict[str, Any]) -> Job:
         footprint, given = self.file.footprint, self.solving
         if self.state.settings is None:
-            _begin(bar, "choosing settings", "row", 0, self.state.rows)
+            self.progress.begin("choosing settings")
             if self.state.software == "0.1.0":  # whose slices were all independent
                 given = given | {"coupling": 0.0}
             with never_partial():
-                recipe = plan(_Quiet(self.file, self.source.staged), given, self.progress and bar.disable)
+                recipe = plan(QuietSource(self.file, self.source.staged), given)
             self.state.settings = json.loads(json.dumps(storable(recipe.settings)))  # as a later run reads them
-            self.state.save(self.output)
         # The state holds only the name of a function, and every run brings the function itself.
         self.settings = settings = self.state.settings | {name: given[name] for name in given.keys() & {"prior"}}
-        if footprint.rays.crosses_slices:
-            room = _checks.free_memory() if self.client is None else math.inf
-            self.slab_rows = self.state.slab_rows = self.state.slab_rows or slabs.cone_slab(
-                footprint, settings, room
-            )
-        elif settings.get("coupling"):
-            self.slab_rows = slabs.stack_slab(footprint, settings, COUPLED_ROWS)
-        return Job(self.source, recipe_of(settings, footprint))
+        for note in tell_unused(options, settings):
+            self._note(note)
 
-    def _reconstruct(self, job: Job, bar: tqdm) -> None:
+        _checks.release_memory()
+        self._room, threads = (usual_room(), thread_count()) if self.client is None else (self._worker_room(), 1)
+        # A cone's cuts depend on the memory that was free, and a resumed run keeps to them where it can.
+        is_spread = self.client is not None and is_streamed(settings)
+        most = self.state.slab_rows or (_CLUSTER_SLICES if is_spread else math.inf)
+        layout = file_layout(self.file, settings, self._room, threads, most)
+        self.slab_rows = layout.slices
+        if footprint.rays.crosses_slices:
+            self.state.slab_rows = layout.slices
+        return Job(self.source, recipe_of(settings, footprint), layout)
+
+    def _worker_room(self) -> float:
+        assert self.client is not None
+        return min(_checks.budget_bytes(), cluster.memory_for_a_thread(self.client))
+
+    def _parts(self) -> list[range]:
+        return list(self.state.slabs_left(self.rows, self.slab_rows))
+
+    def _reconstruct(self, job: Job) -> None:
         """Fill the draft, until all of it reads back as it was written."""
         state, output, file = self.state, self.output, self.file
         header = Header(self.shape, self.geometry, storable(self.settings), file.notes, file.length_unit)
         self.draft.ensure_header(header)
         for _ in range(1 + _MOST_REPAIRS):
             state.save(output)
-            self._write_slabs(job, header, bar)
+            self._write_slabs(job, header)
+            self.progress.begin("checking the output")
             was_damaged = self.draft.drop_damaged_pieces()
             self.draft.ensure_header(header)
             if not was_damaged:
@@ -191,8 +235,8 @@ class FileRun:
         state.save(output)
         raise OSError(errno.EIO, f"cannot write {output.name}: its rows keep changing on the disk")
 
-    def _write_slabs(self, job: Job, header: Header, bar: tqdm) -> None:
-        _begin(bar, "reconstructing", "row", self.state.rows_done, self.state.rows)
+    def _write_slabs(self, job: Job, header: Header) -> None:
+        self.progress.begin("reconstructing", "rows", self.state.rows_done, self.state.rows)
         with closing(self._slabs(job)) as finished:
             for slab in finished:
                 self.draft.write(header, slab.rows, slab.outcome.volume)
@@ -200,17 +244,19 @@ class FileRun:
                 if (misfit := slab.outcome.misfit) is not None and misfit >= (self.misfit or 0):
                     self.worst = dataclasses.replace(slab.outcome, volume=slab.outcome.volume[:0].copy())
                 self.state.save(self.output)
-                bar.update(len(slab.rows))
+                if self.client is not None:
+                    self.progress.advance(len(slab.rows))
+                del slab  # the next one needs its memory
 
     @property
     def misfit(self) -> float | None:
         return None if self.worst is None else self.worst.misfit
 
     def _slabs(self, job: Job) -> Generator[Slab, None, None]:
-        parts = self.state.slabs_left(self.rows, self.slab_rows)
+        parts = self._parts()
         if self.client is not None:
-            return cluster.run_slabs(self.client, job, parts)
-        return run_here(job, parts, self.progress and self.state.rows == 1)
+            return cluster.run_slabs(self.client, job, iter(parts))
+        return run_here(job, iter(parts), job.slabs_at_once(len(parts), self._room), self.progress.advance)
 
     def _tell(self, slab: Slab) -> None:
         """Pass on each kind of note and warning once, however many slabs give it."""
@@ -234,12 +280,3 @@ class FileRun:
 
 def _kind(text: str) -> str:
     return re.sub(r"[-+]?\d[\d,.]*(e[-+]?\d+)?", "#", text)
-
-
-def _begin(bar: tqdm, step: str, unit: str, done: int, total: int) -> None:
-    """Turn the one bar to the next step."""
-    if not bar.disable:
-        bar.desc, bar.unit = step, unit
-        bar.reset(total)
-        bar.n = bar.last_print_n = bar.initial = done
-        bar.refresh()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..settings import ITERATIVE, Settings
 from .record import Method, one_stage
@@ -22,7 +22,8 @@ def _search(search: Search, settings: Settings) -> Settings:
 
     if not search.is_possible:
         return {"max_iterations": _ITERATIONS_UNSEARCHED}
-    folds, errors = make_folds(search.problems), []
+    folds: list[Any] = make_folds(search.problems)
+    errors = []
     for states in zip(*(cgls(fold.training) for fold in folds), strict=True):
         search.tick()
         errors.append(sum(fold.errors(state.x)[0] for fold, state in zip(folds, states, strict=True)))

@@ -5,7 +5,16 @@ from __future__ import annotations
 import dataclasses
 from typing import TYPE_CHECKING
 
-from ..settings import COEFFICIENT_ARRAYS, COUPLING, FRAMELET_DETAILS, REGULARISED, Setting, Settings, Slider
+from ..settings import (
+    COEFFICIENT_ARRAYS,
+    COUPLING,
+    FRAMELET_DETAILS,
+    IMAGE_DOMAIN,
+    REGULARISED,
+    Setting,
+    Settings,
+    Slider,
+)
 from . import steered, tv
 from .record import Method, convex_images
 
@@ -160,7 +169,14 @@ METHODS = [
     Method(
         name=label.lower(),
         label=label,
-        settings=(*REGULARISED, *_SETTINGS, *[_MEMORY] * (label == "VMEPIHT"), *steered.STEERING, COUPLING),
+        settings=(
+            *REGULARISED,
+            *_SETTINGS,
+            *[_MEMORY] * (label == "VMEPIHT"),
+            *steered.STEERING,
+            COUPLING,
+            IMAGE_DOMAIN,
+        ),
         defaults=_defaults,
         search=_search,
         unused=_unused,

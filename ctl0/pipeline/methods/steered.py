@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ..settings import COUPLING, REGULARISED, Setting, Settings, Slider
+from ..settings import COUPLING, IMAGE_DOMAIN, REGULARISED, Setting, Settings, Slider
 from .record import Method
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ METHODS = [
     Method(
         name="steered",
         label="steered",
-        settings=(*REGULARISED, *STEERING, COUPLING),
+        settings=(*REGULARISED, *STEERING, COUPLING, IMAGE_DOMAIN),
         defaults=lambda given: {"tol": 1e-3, "max_iterations": 500},
         search=search,
         stages=steering_stages,

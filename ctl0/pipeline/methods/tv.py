@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ..settings import COUPLING, REGULARISED, Settings
+from ..settings import COUPLING, IMAGE_DOMAIN, REGULARISED, Settings
 from .record import Method, one_stage
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ METHODS = [
     Method(
         name="tv",
         label="TV",
-        settings=(*REGULARISED, COUPLING),
+        settings=(*REGULARISED, COUPLING, IMAGE_DOMAIN),
         defaults=lambda given: {"tol": 1e-3, "max_iterations": 500},
         search=search,
         stages=one_stage("total_variation"),

@@ -1,0 +1,229 @@
+"""Full-size scans, memory budgets and the image domain, for docs/speed.md and docs/quality.md.
+
+    python benchmarks/large.py [fdk] [default] [dry] [bricks] [dense] [dense_quality] [--figure FOLDER]
+
+The scanners' folders are a dozen pictures under many names, so they take little disk; the outputs take 0.5 GB.
+Each run from a file is a process of its own. It needs Linux, an idle machine, and about half an hour.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from scipy.ndimage import gaussian_filter
+from speed import median_seconds, show
+
+import ctl0
+
+DISTANCE = 2.84  # from the source to the axis, in widths of the field: a half angle of 10°
+# Height, radius and attenuation, in widths of the field.
+BALLS = [(0, 0.33, 1), (0.1, 0.1, 1), (-0.15, 0.05, -0.8), (-0.03, 0.02, 0.3), (0.41, 0.075, 2), (-0.4, 0.04, 2)]
+FIGURES = []
+
+
+def cone(size, views, rows=None):
+    lengths = {"source_to_axis": DISTANCE * size, "source_to_detector": 2 * DISTANCE * size, "bin_size": 2}
+    return ctl0.ConeBeam(angles_deg=np.arange(views) * 360 / views, bins=size, rows=rows or size, **lengths)
+
+
+def scanners_folder(folder, size, views):
+    """Balls on the axis look the same in every view."""
+    if (folder := folder / f"scan-{size}").exists():
+        return folder
+    folder.mkdir()
+    random, (down, aside) = np.random.default_rng(0), np.ogrid[:size, :size]
+    down, aside = ((index - (size - 1) / 2) / size for index in (down, aside))
+    paths = 0
+    for height, radius, value in BALLS:
+        squared = DISTANCE**2 + height**2 - (DISTANCE**2 + down * height) ** 2 / (DISTANCE**2 + down**2 + aside**2)
+        paths += 2 * value * np.sqrt(np.maximum(radius**2 - squared, 0))
+    for view in range(views):
+        name = folder / f"scan_{view + 1:04}.tif"
+        if view < 12:
+            tifffile.imwrite(name, random.poisson(5000 * np.exp(-1.5 * paths)).astype(np.uint16))
+        else:
+            name.hardlink_to(folder / f"scan_{random.integers(12) + 1:04}.tif")
+    keys = {"Name": "scan", "SrcToObject": DISTANCE * size, "SrcToDetector": 2 * DISTANCE * size}
+    keys |= {"Projections": views, "InitialAngle": 0, "AngularStep": 360 / views, "WhiteLevel": 5000}
+    keys |= {"DetectorPixelsX": size, "DetectorPixelsY": size, "DetectorPixelSizeX": 2, "DetectorPixelSizeY": 2}
+    (folder / "scan.xtekct").write_text(
+        "\n".join(["[XTekCT]", *(f"{key}={value}" for key, value in keys.items())])
+    )
+    return folder
+
+
+JOB = """
+import json, re, sys, ctl0
+scan, output, options = json.loads(sys.argv[1])
+rows = slice(*options.pop("rows")) if "rows" in options else None
+done = ctl0.reconstruct_file(scan, output, overwrite=True, rows=rows, **options)
+peak = 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+print(json.dumps({"seconds": done.seconds, "peak": peak / 1e9, "estimate": done.estimate, "settings": done.settings}))
+"""
+
+
+def run(scan, output, **options):
+    job = json.dumps([str(scan), str(output), options])
+    return json.loads(subprocess.check_output([sys.executable, "-c", JOB, job]).splitlines()[-1])
+
+
+def draw(name, volume):
+    from ctl0.plots.summary import three_cuts
+
+    for folder in FIGURES:
+        three_cuts(volume, name).savefig(folder / f"{name}.png", dpi=170)
+
+
+def fdk(folder):
+    geometry, output = cone(512, 720), folder / "out.npy"
+    scan = ctl0.Scan(np.zeros((720, 512, 512), np.float32), geometry)
+    (in_memory,) = median_seconds(lambda: ctl0.reconstruct(scan, method="fbp"), rounds=1)
+    del scan
+    whole = run(scanners_folder(folder, 512, 720), output, method="fbp", memory_gb=1.5)
+    draw("fdk", np.load(output))
+    outer = run(scanners_folder(folder, 1000, 1000), output, method="fbp", memory_gb=3, rows=[900, 904])
+    rows = [
+        [
+            "512² × 720",
+            1.5,
+            f"{whole['seconds']:.0f}",
+            f"{whole['peak']:.2f}",
+            f"{whole['seconds'] / in_memory:.2f}",
+        ],
+        ["four outer slices of 1000² × 1000", 3, f"{outer['seconds']:.0f}", f"{outer['peak']:.2f}", ""],
+    ]
+    show(rows, "FDK from TIFFs", "budget, GB", "seconds", "peak, GB", "× the same in memory")
+
+
+def default(folder):
+    """A tenth of the slices, far from the plane of the source."""
+    scan, output, rows = scanners_folder(folder, 1000, 1000), folder / "out.npy", []
+    for every in 1, 10:
+        done = run(scan, output, memory_gb=8, rows=[780, 880], every=every, progress=True)
+        draw(f"every-{every}", np.load(output))
+        estimate = done["estimate"]
+        figures = estimate["seconds"], done["seconds"], estimate["memory_gb"], done["peak"]
+        rows.append([1000 // every, *map(format, figures, [".0f", ".0f", ".2f", ".2f"])])
+    show(rows, "views of 100 slices of 1000²", "estimate, s", "whole call, s", "estimate, GB", "peak, GB")
+
+
+def dry(folder):
+    rows = []
+    for size, views, every, budget in (1000, 1000, 1, 8), (1000, 1000, 10, 8), (2000, 3142, 1, 16):
+        scan = scanners_folder(folder, size, views)
+        done = run(scan, folder / "out.npy", memory_gb=budget, every=every, dry_run=True)
+        figures = done["seconds"], done["estimate"]["seconds"] / 3600, done["estimate"]["memory_gb"]
+        rows.append([f"{size}² × {views // every}", budget, *map(format, figures, [".0f", ".1f", ".1f"])])
+    show(rows, "the default", "budget, GB", "dry run, s", "estimate, h", "estimate, GB")
+
+
+def bricks(folder):
+    geometry = cone(256, 90)
+    clean = ctl0.phantom_sinogram("pebble", geometry, supersample=2).astype(np.float32)
+    np.save(scan := folder / "pebble.npy", ctl0.add_gaussian_noise(clean, 0.01))
+    truth, output = ctl0.phantom("pebble", 256, supersample=2, slices=256), folder / "out.npy"
+    reading = {"beam": "cone", "arc_deg": 360, "center": 127.5, "tilt_deg": 0, "kind": "line-integrals"}
+    reading |= {name: getattr(geometry, name) for name in ("source_to_axis", "source_to_detector", "bin_size")}
+
+    whole = run(scan, output, **reading)
+    rows = [["none", whole["peak"], whole["seconds"], ctl0.psnr(np.load(output), truth)]]
+    half = run(scan, output, memory_gb=whole["peak"] / 2, **reading | whole["settings"])
+    rows.append([f"{whole['peak'] / 2:.2f}", half["peak"], half["seconds"], ctl0.psnr(np.load(output), truth)])
+    draw("bricks", np.load(output) - truth)
+    rows = [[budget, f"{peak:.2f}", f"{seconds:.0f}", f"{psnr:.2f}"] for budget, peak, seconds, psnr in rows]
+    show(rows, "256³ from 90 views: budget, GB", "peak, GB", "seconds", "PSNR")
+
+
+def dense(_):
+    parallel = ctl0.ParallelBeam(angles_deg=np.arange(1024) * 180 / 1024, bins=1024)
+    one = ctl0.phantom_sinogram("shepp-logan", parallel).astype(np.float32)
+    many = np.repeat(one[:, None], 48, axis=1)
+    rows = []
+    for name, clean, geometry in (
+        ("slice", one, parallel),
+        ("48 rows", many, parallel),
+        ("cone, 48 rows", many, None),
+    ):
+        if geometry is None:
+            geometry = cone(1024, 1024, 48)
+            fan = ctl0.FanBeam(angles_deg=geometry.angles_deg, bins=1024, bin_size=2, **_distances(geometry))
+            clean = np.repeat(ctl0.phantom_sinogram("shepp-logan", fan).astype(np.float32)[:, None], 48, axis=1)
+        scan = ctl0.Scan(ctl0.add_gaussian_noise(clean, 0.01), geometry)
+        choices = {"method": "fbp"}, ctl0.reconstruct(scan).settings, {}
+        jobs = (lambda scan=scan, each=each: ctl0.reconstruct(scan, **each) for each in choices)
+        fbp, known, searched = median_seconds(*jobs, rounds=3 if name == "slice" else 1)
+        rows.append([name, f"{fbp:.2f}", f"{known / fbp:.1f}", f"{searched / fbp:.1f}"])
+    show(rows, "1024² from 1024 views", "FBP, s", "the default in FBPs, settings known", "with the search")
+
+
+def _distances(geometry):
+    return {"source_to_axis": geometry.source_to_axis, "source_to_detector": geometry.source_to_detector}
+
+
+def dense_cases():
+    """The name, the scan and the truth."""
+    size = 384
+    parallel = ctl0.ParallelBeam(angles_deg=np.arange(size) * 180 / size, bins=size)
+    fan = ctl0.FanBeam(angles_deg=np.arange(480) * 0.75, bins=size, bin_size=2, **_distances(cone(size, 3)))
+    for name, geometry, noise in (
+        ("shepp-logan", parallel, 0.01),
+        ("shaded", parallel, 0.03),
+        ("shaded", fan, 0.02),
+    ):
+        noisy = ctl0.add_gaussian_noise(ctl0.phantom_sinogram(name, geometry, supersample=3), noise)
+        label = f"{name}, {type(geometry).__name__}, {noise:.0%}"
+        yield label, ctl0.Scan(noisy, geometry), ctl0.phantom(name, size, supersample=4)
+
+    y, x = np.ogrid[-size:size, -size:size]
+    foam = (gaussian_filter(np.random.default_rng(1).normal(size=(2 * size,) * 2), 9) > 0) & (
+        np.hypot(x, y) < 0.9 * size
+    )
+    clean = ctl0.Projector(parallel.replace(image_size=2 * size, pixel_size=0.5)).forward(foam.astype(np.float32))
+    truth = foam.reshape(size, 2, size, 2).mean(axis=(1, 3))
+    yield "foam, 2%", ctl0.Scan(ctl0.add_gaussian_noise(clean, 0.02), parallel), truth
+    noisy = ctl0.add_photon_noise(clean, 1e4, scale=(scale := 3 / clean.max()))
+    yield "foam, photons, 5% transmitted", ctl0.Scan(noisy, parallel, ray_weights=np.exp(-scale * noisy)), truth
+
+    stack = ctl0.ParallelBeam(angles_deg=np.arange(256) * 180 / 256, bins=256)
+    for label, geometry, slices in (
+        ("stack", stack, 24),
+        ("cone", cone(160, 256, 48), 48),
+        ("cone", cone(160, 256), 160),
+    ):
+        clean = ctl0.phantom_sinogram("pebble", geometry, supersample=2, rows=slices if label == "stack" else None)
+        truth = ctl0.phantom("pebble", geometry.image_size, supersample=2, slices=slices)
+        yield (
+            f"pebble, {label} of {slices} rows, 2%",
+            ctl0.Scan(ctl0.add_gaussian_noise(clean, 0.02), geometry),
+            truth,
+        )
+
+
+def dense_quality(_):
+    rows = []
+    for name, scan, truth in dense_cases():
+        usual, image = (ctl0.reconstruct(scan, image_domain=each) for each in (False, True))
+        inner = np.s_[len(truth) // 10 : -len(truth) // 10] if truth.ndim == 3 else np.s_[:]
+        gains = (
+            ctl0.psnr(image.image[part], truth[part]) - ctl0.psnr(usual.image[part], truth[part])
+            for part in (np.s_[:], inner)
+        )
+        rows.append([name, f"{ctl0.psnr(usual.image, truth):.2f}", *(f"{gain:+.2f}" for gain in gains)])
+    show(rows, "case", "on the sinogram, dB", "in the image", "without a tenth of the slices at each end")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (fdk, default, dry, bricks, dense, dense_quality)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--figure", type=Path, action="append", default=FIGURES, help="a folder for pictures")
+    arguments = parser.parse_args()
+    FIGURES[:] = arguments.figure
+    with tempfile.TemporaryDirectory() as temporary:
+        for part in arguments.parts:
+            parts[part](Path(temporary))

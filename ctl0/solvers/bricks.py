@@ -1,0 +1,106 @@
+"""A problem that is too large for the memory, as one problem after another on boxes of its voxels.
+
+The whole volume is first solved on a coarser grid. A brick is then solved against the data minus the projections
+of all that lies outside it, and its result takes the place of the coarse one. That is block Gauss-Seidel.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from ..geometry.footprint import clipped, widened, within
+from ..noise import noise_level
+from .exterior import (
+    MARGIN,
+    Box,
+    as_index,
+    brick_of,
+    doubled,
+    on_its_rays,
+    pooled,
+    rough_solution,
+    starts_from_variation,
+    variation_solver,
+)
+from .levels import PIXEL_ERROR
+from .scan_problem import ScanProblem
+
+USUAL_STEERING: Mapping[str, Any] = {"method": "steered", "lam": 1.0, "edge": 0.03, "window": 1.1}
+_COARSE_VOXELS = 2**22  # the coarse grid has no more, nor more than a brick
+_SHARPENING_ITERATIONS = 4
+
+
+def split(indices: range, most: int) -> list[range]:
+    """Parts of nearly equal length."""
+    count = -(-len(indices) // most)
+    return [indices[len(indices) * part // count : len(indices) * (part + 1) // count] for part in range(count)]
+
+
+def boxes(whole: Box, shape: tuple[int, ...]) -> list[Box]:
+    return list(itertools.product(*map(split, whole, shape)))
+
+
+class Bricks:
+    """The volume so far, and what it leaves unexplained. No brick is larger than `shape`, but for its margin."""
+
+    def __init__(self, problem: ScanProblem, settings: Mapping[str, Any], shape: tuple[int, ...]) -> None:
+        if not starts_from_variation(settings):
+            settings = {**USUAL_STEERING} | {"coupling": float(problem.rays.crosses_slices)}
+        noise = problem.noise or math.hypot(noise_level(problem.data[:, problem.rays.rows // 2]), PIXEL_ERROR)
+        self._plain, self._settings = replace(problem, supersample=1, noise=noise), settings
+        self.boxes = boxes(tuple(map(range, problem.grid.shape)), shape)
+        coarse, factor = self._plain, 1
+        while coarse.region.size > min(_COARSE_VOXELS, math.prod(shape)) and min(coarse.grid.shape[1:]) > 1:
+            coarse, factor = pooled(coarse), 2 * factor
+        image = rough_solution(coarse, settings).image
+        factors = [factor if problem.rays.crosses_slices else 1, factor, factor]
+
+        # Half precision halves the one array that is as large as the whole. The residual fits what is stored.
+        self._volume, self._residual = np.zeros(problem.grid.shape, np.float16), problem.data.copy()
+        for box in self.boxes:
+            self.put(box, _enlarged(image, factors, box) * problem.region[as_index(box)])
+
+    def problem(self, kept: Box, supersample: int = 1) -> ScanProblem:
+        """The problem whose result is these voxels."""
+        box = tuple(
+            clipped(widened(part, MARGIN), size) for part, size in zip(kept, self._volume.shape, strict=True)
+        )
+        start = self._volume[as_index(box)].astype(self._residual.dtype)
+        brick = brick_of(replace(self._plain, supersample=supersample), box, self._residual, start)
+        return replace(brick, kept=tuple(map(within, kept, box)))
+
+    def put(self, box: Box, image: Array) -> None:
+        """Replace some voxels by an image in the problem's unit."""
+        stored, new = self._volume[as_index(box)], image.astype(np.float16)
+        change = new.astype(self._residual.dtype) - stored
+        stored[:] = new
+        if change.any():
+            part, index = on_its_rays(self._plain, box)
+            self._residual[index] -= part.forward(change)
+
+    def sharpen(self, box: Box) -> None:
+        """A few iterations bring back most of the details that the coarse grid lacks."""
+        problem = self.problem(box)
+        if problem.region.any():
+            solver = variation_solver(problem, self._settings)
+            for _ in itertools.islice(solver.states(self._settings["lam"]), _SHARPENING_ITERATIONS):
+                pass
+            self.put(box, solver.image[problem.kept])
+
+
+def _enlarged(coarse: Array, factors: list[int], box: Box) -> Array:
+    """The voxels of a box on a grid that is finer by these powers of 2."""
+    around = [
+        clipped(range(part.start // factor - 2, part.stop // factor + 3), size)
+        for part, factor, size in zip(box, factors, coarse.shape, strict=True)
+    ]
+    image, left = coarse[as_index(tuple(around))], np.array(factors)
+    while (left > 1).any():
+        image, left = doubled(image, tuple(image.shape * np.minimum(left, 2))), np.maximum(left // 2, 1)
+    fine = (range(part.start * factor, part.stop * factor) for part, factor in zip(around, factors, strict=True))
+    return image[tuple(map(within, box, fine))]
