@@ -22,7 +22,7 @@ HEAD = ctl0.shepp_logan(24)
 
 
 def seen_by_a_method(**options):
-    """The sinogram, geometry and weights of each run, and the first truth."""
+    """The sinogram, geometry and weights of each run, and the first case's truth."""
     seen = []
 
     def spy(sinogram, geometry, ray_weights):
@@ -56,7 +56,7 @@ def test_geometries_have_names_and_keep_even_subsets():
     np.testing.assert_allclose(frame["skimage-fbp"], frame["FBP"], atol=1.5)
     np.testing.assert_allclose(frame.loc["a"], frame.loc["b"], atol=1e-3)
     assert table.plot_images(geometry="b", views=8).axes[1].get_title().endswith(f"{frame['FBP']['b', 8]:.2f} dB")
-    assert "fan beam over 120°, 20 views" in ctl0.compare("fbp", geometry=FAN).to_markdown()
+    assert "Fan beam over 120°, 20 views" in ctl0.compare("fbp", geometry=FAN).to_markdown()
 
 
 def test_photons_are_counted_and_weigh_the_rays():

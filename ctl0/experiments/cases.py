@@ -57,7 +57,7 @@ def even_views(views: int, size: ImageSize) -> ParallelBeam:
 def geometry_name(geometry: object) -> str:
     angles = np.sort(checked_geometry(geometry).angles_deg)
     arc = np.ptp(angles) + (np.median(np.diff(angles)) if len(angles) > 1 else 0)
-    return f"{type(geometry).__name__.removesuffix('Beam').lower()} beam over {arc:.0f}°"
+    return f"{type(geometry).__name__.removesuffix('Beam')} beam over {arc:.0f}°"
 
 
 def _even_subsets(name: str, geometry: Geometry, counts: list[int] | None) -> list[Array]:

@@ -246,7 +246,9 @@ class _Function(Contender):
         passed = {name for name in ("tol", "lam") if options.get(name) is not None and name in parameters}
         super().__init__(label, options, parameters.__contains__)
         self._function, self._options = function, options
-        self._offered = (parameters.keys() & {"ray_weights", "report"}) - options.keys()
+        # An argument that has a value already means something else to this function.
+        unset = {name for name, each in parameters.items() if each.default is None or each.default is each.empty}
+        self._offered = (unset & {"ray_weights", "report"}) - options.keys()
         self.takes_weights = "ray_weights" in parameters
         self._defaults = {
             name: parameter.default

@@ -18,7 +18,7 @@ class Means(Tabular):
     def __init__(self, summary: pd.DataFrame, against: str | None, description: str, formulas: bool) -> None:
         self._summary, self._against = summary, against
         sentences = [
-            f"Mean over {summary['phantom'].nunique()}: {', '.join(summary['phantom'].unique())}.",
+            f"Mean over {', '.join(summary['phantom'].unique())}.",
             description,
         ]
         if against is not None:
