@@ -63,7 +63,8 @@ scan, output, options = json.loads(sys.argv[1])
 rows = slice(*options.pop("rows")) if "rows" in options else None
 done = ctl0.reconstruct_file(scan, output, overwrite=True, rows=rows, **options)
 peak = 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-print(json.dumps({"seconds": done.seconds, "peak": peak / 1e9, "estimate": done.estimate, "settings": done.settings}))
+facts = {name: getattr(done, name) for name in ("seconds", "estimate", "settings")}
+print(json.dumps(facts | {"peak": peak / 1e9}))
 """
 
 
@@ -81,9 +82,8 @@ def draw(name, volume):
 
 def fdk(folder):
     geometry, output = cone(512, 720), folder / "out.npy"
-    scan = ctl0.Scan(np.zeros((720, 512, 512), np.float32), geometry)
-    (in_memory,) = median_seconds(lambda: ctl0.reconstruct(scan, method="fbp"), rounds=1)
-    del scan
+    zeros = np.zeros((720, 512, 512), np.float32)
+    (in_memory,) = median_seconds(lambda: ctl0.reconstruct(zeros, geometry, method="fbp"), rounds=1)
     whole = run(scanners_folder(folder, 512, 720), output, method="fbp", memory_gb=1.5)
     draw("fdk", np.load(output))
     outer = run(scanners_folder(folder, 1000, 1000), output, method="fbp", memory_gb=3, rows=[900, 904])

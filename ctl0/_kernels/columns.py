@@ -304,6 +304,9 @@ def back_project_filtered(
     """
     width, bins, height = len(x), strips.shape[1], columns.shape[2]
     cosines, sines, real = np.cos(angles), np.sin(angles), strips.dtype.type
+    # A row at some depth from the source lies in the slice ``z * depth - origin``.
+    to_slices, origin = 1 / (bins_per_unit * heights[1]), heights[0] / heights[1]
+    lowest_z, highest_z = (reach[0] - center[0]) * to_slices, (reach[1] - center[0]) * to_slices
     blend, lanes = np.zeros(strips.shape[2] + 2 * lanes_of(strips), strips.dtype), lanes_of(strips)
     for top in range(start * TILE, stop * TILE, TILE):
         for edge in range(0, width, TILE):
@@ -311,15 +314,16 @@ def back_project_filtered(
                 cos, sin = cosines[view], sines[view]
                 for line in range(top, min(top + TILE, len(y))):
                     for pixel in range(edge, min(edge + TILE, width)):
-                        nearness = 1 / (source - x[pixel] * sin + y[line] * cos)
+                        depth = source - x[pixel] * sin + y[line] * cos
+                        nearness = 1 / depth
                         zoom = bins_per_unit * nearness
                         place = center[1] + zoom * (x[pixel] * cos + y[line] * sin)
                         if not 0 <= place < bins - 1:
                             continue
                         # The slices that these rows reach, in whole registers, and the rows that those read.
                         first, step = center[0] + zoom * heights[0], zoom * heights[1]
-                        low = int(min(max((reach[0] - first) / step, 0), height)) & -lanes
-                        high = (int(min(max((reach[1] - first) / step + 1, 0), height)) + lanes - 1) & -lanes
+                        low = int(min(max(lowest_z * depth - origin, 0), height)) & -lanes
+                        high = (int(min(max(highest_z * depth - origin + 1, 0), height)) + lanes - 1) & -lanes
                         if low >= high:
                             continue
                         first += low * step

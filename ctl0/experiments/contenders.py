@@ -26,7 +26,6 @@ from ..pipeline.settings import Settings
 from ..pipeline.volume import solve
 from ..scans.measurement import Measurement
 from ..scans.scan import Scan, measurement_of
-from ..solvers.initial_image import require_grid
 from .arguments import listed, one_or_more
 from .cases import even_views
 from .peers import skimage_fbp, skimage_sart
@@ -133,8 +132,6 @@ class _Own(Contender):
 
     def _plan(self, measurement: Measurement, values: Settings) -> Recipe:
         settings = check_settings(**self.settings | values)
-        if "initial" in settings:
-            require_grid(settings["initial"], measurement.grid)
         return plan(measurement, settings)
 
     def default_lam(self, scan: Scan, values: Settings) -> float:

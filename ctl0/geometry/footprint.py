@@ -135,6 +135,16 @@ def widened(indices: range, by: int) -> range:
     return range(indices.start - by, indices.stop + by)
 
 
+def shifted(indices: range, by: int) -> range:
+    return range(indices.start + by, indices.stop + by)
+
+
+def split(indices: range, most: int) -> list[range]:
+    """As few parts as can have at most so many indices, of nearly equal length."""
+    count = -(-len(indices) // most)
+    return [indices[len(indices) * part // count : len(indices) * (part + 1) // count] for part in range(count)]
+
+
 def within(indices: range, outer: range) -> slice:
     """Where some indices lie in an array that holds those of `outer`."""
     return slice(indices.start - outer.start, indices.stop - outer.start)

@@ -14,8 +14,8 @@ import numpy as np
 from .._checks import Array
 from .._kernels.columns import TILE, back_project_filtered
 from .._kernels.planes import turn
-from .._kernels.threads import in_parallel, limit_threads
-from ..geometry.footprint import ConeFootprint, clipped, within
+from .._kernels.threads import for_each, in_parallel
+from ..geometry.footprint import ConeFootprint, clipped, shifted, split, within
 from ..geometry.grid import Grid
 from ..geometry.rays import ConeRays
 from .cone_plan import NS_PER_VOXEL, NS_TO_TURN, runs, transpose_each
@@ -25,6 +25,7 @@ from .view_filter import ViewFilter
 RowReader = Callable[[range], Array]
 """Gives the data (view, row, bin) of some rows."""
 
+ROWS_TO_READ = 32
 _ROWS_AT_ONCE = 8  # they fill a register of each strip
 _NS_TO_FILTER = 15.0  # a value of the data
 _CUBIC_REACH = 2
@@ -35,34 +36,43 @@ def fdk(data: Array, rays: ConeRays, grid: Grid, filter: str) -> Array:
 
 
 def streamed_fdk(read: RowReader, rays: ConeRays, grid: Grid, filter: str, run_length: int) -> Array:
-    """It reads the rows that the grid needs in rising order, about `run_length` at a time."""
+    """It reads the rows that the grid needs in rising order, and back-projects up to `run_length` together."""
     cover = upright_cover(rays)[0] if rays.tilt_deg else range(rays.rows)
     upright = rays.select_rows(cover).replace(tilt_deg=0.0)
     needed = ConeFootprint(upright, grid).rows_seeing(range(grid.slices), to_corners=True)
-    count = math.ceil(len(needed) / run_length)
-    parts = [needed[len(needed) * part // count : len(needed) * (part + 1) // count] for part in range(count)]
-    on_detector = [range(cover.start + part.start, cover.start + part.stop) for part in parts]
+    reads = {run: split(run, ROWS_TO_READ) for run in split(needed, run_length)}
+    on_detector = [shifted(part, cover.start) for parts in reads.values() for part in parts]
     stacks = _turned_upright(read, rays, on_detector) if rays.tilt_deg else map(read, on_detector)
 
     columns = None
-    for part in parts:
-        data = next(stacks)
-        if columns is None:
-            columns = runs(grid.shape[1:], grid.slices, data.dtype)
-        is_end = part.start == needed.start, part.stop == needed.stop
-        strips, margin = _filtered_strips(data, upright.select_rows(part), grid, filter, is_end)
-        del data
-        _back_project(strips, margin, upright.select_rows(part), grid, is_end, columns)
-        del strips
+    for run, parts in reads.items():
+        # (view, bin, row), with one more row at each end. It is zero where another run goes on, so the two add up.
+        strips = None
+        for part in parts:
+            data = next(stacks)
+            if columns is None:
+                columns = runs(grid.shape[1:], grid.slices, data.dtype)
+                view_filter = ViewFilter(upright, grid, filter, data.dtype)
+            if strips is None:
+                strips = runs((rays.views, rays.bins + 2 * view_filter.least_margin), len(run) + 2, data.dtype)
+            _filter(data, upright.select_rows(part), view_filter, strips[:, :, within(shifted(part, 1), run)])
+            del data
+        assert strips is not None and columns is not None
+        _back_project(
+            strips, upright.select_rows(run), grid, (run.start == needed.start, run.stop == needed.stop), columns
+        )
     assert columns is not None
     volume = np.empty(grid.shape, columns.dtype)
     transpose_each(columns[:, :, : grid.slices], volume.swapaxes(0, 1))
     return volume
 
 
-def _back_project(
-    strips: Array, margin: int, rays: ConeRays, grid: Grid, is_end: tuple[bool, bool], columns: Array
-) -> None:
+def _back_project(strips: Array, rays: ConeRays, grid: Grid, is_end: tuple[bool, bool], columns: Array) -> None:
+    """Past an end of all the rows, the last one stands in."""
+    if is_end[0]:
+        strips[:, :, 0] = strips[:, :, 1]
+    if is_end[1]:
+        strips[:, :, rays.rows + 1] = strips[:, :, rays.rows]
     in_parallel(
         back_project_filtered,
         -(-grid.shape[1] // TILE),
@@ -75,7 +85,7 @@ def _back_project(
         (grid.z[0], grid.pixel_size),
         rays.source_to_axis,
         rays.source_to_detector / rays.bin_size,
-        (rays.center_row + 1.0, rays.center + margin),
+        (rays.center_row + 1.0, rays.center + (strips.shape[1] - rays.bins) / 2),
         columns,
         cost_ns=NS_PER_VOXEL * rays.views * columns.size,
         shares_each=8,
@@ -106,32 +116,15 @@ def _turned(data: Array, maps: Array, shape: tuple[int, int, int]) -> Array:
     return turned
 
 
-def _filtered_strips(
-    data: Array, rays: ConeRays, grid: Grid, filter: str, is_end: tuple[bool, bool]
-) -> tuple[Array, int]:
-    """The filtered data as (view, bin, row), and the number of bins that each side has gained.
+def _filter(data: Array, rays: ConeRays, view_filter: ViewFilter, strips: Array) -> None:
+    width, slopes = strips.shape[1], np.cos(rays.lines()[0]) * rays.bin_size / rays.source_to_detector
 
-    There is one more row at each end. It is zero where another run goes on, so that the two add up.
-    """
-    view_filter, dtype = ViewFilter(rays, grid, filter, data.dtype), data.dtype
-    margin, slopes = view_filter.least_margin, np.cos(rays.lines()[0]) * rays.bin_size / rays.source_to_detector
-    width = rays.bins + 2 * margin
-    strips = runs((rays.views, width), rays.rows + 2, dtype)
+    def filter_rows(rows: range) -> None:
+        block = np.empty((rays.views, len(rows), width), data.dtype)
+        for row in rows:
+            shadow = (1 / np.hypot(1, slopes * (row - rays.center_row))).astype(data.dtype)
+            filtered, gained = view_filter(data[:, row] * shadow)
+            block[:, row - rows.start] = filtered[:, gained - view_filter.least_margin :][:, :width]
+        transpose_each(block, strips[:, :, rows.start : rows.stop])
 
-    def filter_rows(start: int, stop: int) -> None:
-        block = np.empty((rays.views, _ROWS_AT_ONCE, width), dtype)
-        for top in range(start * _ROWS_AT_ONCE, stop * _ROWS_AT_ONCE, _ROWS_AT_ONCE):
-            rows = range(top, min(top + _ROWS_AT_ONCE, rays.rows))
-            for row in rows:
-                shadow = (1 / np.hypot(1, slopes * (row - rays.center_row))).astype(dtype)
-                filtered, gained = view_filter(data[:, row] * shadow)
-                block[:, row - top] = filtered[:, gained - margin :][:, :width]
-            with limit_threads(1):
-                transpose_each(block[:, : len(rows)], strips[:, :, rows.start + 1 : rows.stop + 1])
-
-    in_parallel(filter_rows, -(-rays.rows // _ROWS_AT_ONCE), cost_ns=_NS_TO_FILTER * data.size)
-    if is_end[0]:
-        strips[:, :, 0] = strips[:, :, 1]
-    if is_end[1]:
-        strips[:, :, rays.rows + 1] = strips[:, :, rays.rows]
-    return strips, margin
+    for_each(filter_rows, split(range(rays.rows), _ROWS_AT_ONCE), cost_ns=_NS_TO_FILTER * data.size)

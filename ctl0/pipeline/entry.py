@@ -14,7 +14,6 @@ from ..geometry import region_of_interest
 from ..geometry.beam import Geometry, unpacked
 from ..geometry.footprint import Footprint
 from ..scans.scan import Scan, is_screened, measurement_of, unchecked_scan
-from ..solvers.initial_image import require_grid
 from .checking import check_settings, tell_unused, with_method
 from .layout import require_a_layout, usual_room
 from .memory import memory_for_a_slice
@@ -98,8 +97,6 @@ def reconstruct(
     footprint = unpacked(scan.geometry, scan.rows)
     if "roi" in given:
         region_of_interest.require_inside(given["roi"], footprint.grid, scan.sinogram.ndim == 3)
-    if "initial" in given:
-        require_grid(given["initial"], footprint.grid)
     require_solvable(measurement_of(scan), given)
     _require_memory(footprint, with_method(given))
 

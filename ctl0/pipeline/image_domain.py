@@ -16,7 +16,7 @@ from ..solvers.scan_problem import pose
 from .recipe import for_slices
 
 MARGIN = 12  # pixels about a tile are solved with it, since its edges count as mirrors
-_MISFIT_VIEWS = 48
+_MISFIT_VIEWS = 24
 
 
 class FilteredImage:

@@ -26,8 +26,8 @@ from .memory import (
 Settings = Mapping[str, Any]
 
 _MOST_OF_FREE = 0.9
-_RUN_LENGTHS = (128, 96, 64, 48, 32, 16, 8, 4)  # rows that stream through together; longer runs are quicker
-_RUN_SHARE = 0.4  # of the room
+_RUN_LENGTHS = (512, 384, 288, 192, 144, 96, 64, 48, 32, 16, 8, 4)  # rows; longer runs are quicker
+_RUN_SHARE = 0.5  # of the room
 _TILES = ((48, 256), (24, 192), (12, 128), (4, 64))  # slices, and pixels along a side
 _TILED_CONE = 192  # slices; more would save little reading, and lose more to a kill
 _BRICK_SLABS, _SMALLEST_BRICK = (256, 192, 128, 96, 64, 48, 32, 16, 8, 4), 32

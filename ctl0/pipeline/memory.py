@@ -8,13 +8,15 @@ import numpy as np
 
 from .._kernels.threads import thread_count
 from ..geometry.footprint import Cut, Footprint, spanned
+from ..geometry.rays import ConeRays
+from ..operators.fdk import ROWS_TO_READ
 from .methods import METHODS
 
 # Arrays of a row's size: those of the first row, with the projector's tables or FBP's padded spectra, and those
 # that each further row brings.
 _FBP_ARRAYS, _ITERATIVE_ARRAYS = (12, 6), (50, 22)
-# Likewise for streaming: those of each row of a run, with what a tilt adds, and those of each thread.
-_RUN_ARRAYS, _TILT_ARRAYS, _THREAD_ARRAYS = 4, 4, 30
+# Likewise for streaming: those of each row that is read, with what a tilt adds, and those of each thread.
+_READ_ARRAYS, _TILT_ARRAYS, _THREAD_ARRAYS = 3, 3, 26
 _HELD_ARRAYS, _BRICK_ARRAYS = 10, 30  # of a slab whose bricks are being solved, and of the rays of one
 _TILE_IMAGES = 18  # that the image domain holds beside the method's own
 
@@ -52,15 +54,14 @@ def memory_for_a_slice(footprint: Footprint, settings: Mapping[str, Any]) -> int
 
 def stream_memory(footprint: Footprint, settings: Mapping[str, Any], run_length: int) -> int:
     """Bytes for reading and filtering a run of rows."""
-    rays = footprint.rays
+    rays, grid = footprint
     rows = min(run_length, rays.rows)
-    slant = math.ceil(math.sin(math.radians(abs(getattr(rays, "tilt_deg", 0)))) * rays.bins)
-    arrays = (
-        _RUN_ARRAYS * rows
-        + _TILT_ARRAYS * (rows + slant) * bool(slant)
-        + _THREAD_ARRAYS * min(thread_count(), rows)
-    )
-    return arrays * rays.views * rays.bins * _item(settings)
+    read = min(rows, ROWS_TO_READ) if rays.crosses_slices else rows
+    arrays: float = _READ_ARRAYS * read + _THREAD_ARRAYS * min(thread_count(), read)
+    if isinstance(rays, ConeRays):  # its filtered rows are as wide as the grid's diagonal
+        arrays += (rows + 10) * max(1, 2.2 * grid.reach / rays.bin_size_at_axis / rays.bins)
+        arrays += _TILT_ARRAYS * (read + abs(math.radians(rays.tilt_deg)) * rays.bins) * bool(rays.tilt_deg)
+    return int(arrays * rays.views * rays.bins) * _item(settings)
 
 
 def tile_memory(settings: Mapping[str, Any], voxels: int) -> int:

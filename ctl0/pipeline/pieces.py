@@ -14,7 +14,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._kernels.threads import limit_threads, thread_count
-from ..geometry.footprint import Cut, clipped, widened, within
+from ..geometry.footprint import Cut, clipped, shifted, widened, within
 from ..scans.measurement import Measurement, Source
 from ..solvers.bricks import Bricks, boxes
 from ..solvers.exterior import Box, as_index, starts_from_variation
@@ -121,7 +121,7 @@ def in_bricks(
         advance(_SHARPENING_SHARE / len(bricks.boxes))
 
     def solve(piece: Box, watch: Callback) -> Outcome:
-        box = tuple(map(_shifted, piece, (part.start for part in whole.kept)))
+        box = tuple(map(shifted, piece, (part.start for part in whole.kept)))
         # As a region, a brick finds its own part of an initial image.
         own = for_slices(settings, piece[0]) | {"roi": ",".join(f"{part.start}:{part.stop}" for part in piece[1:])}
         mask = None if whole.mask is None else np.broadcast_to(whole.mask, slab.grid.shape)[as_index(piece)]
@@ -138,10 +138,6 @@ def in_bricks(
 
 def scaled(advance: Advance, share: float) -> Advance:
     return lambda part: advance(share * part)
-
-
-def _shifted(indices: range, by: int) -> range:
-    return range(indices.start + by, indices.stop + by)
 
 
 def _brick(bricks: Bricks, box: Box, mask: Array | None, settings: Mapping[str, Any]) -> ScanProblem:

@@ -14,6 +14,7 @@ from ..selection.search import Search
 from ..selection.volume_search import search_coupling, search_l0
 from ..solvers import masks
 from ..solvers.convex import steered_solver, tv_solver
+from ..solvers.initial_image import require_grid
 from ..solvers.levels import levels
 from ..solvers.problem_on_a_grid import Problem
 from ..solvers.scan_problem import pose
@@ -30,6 +31,7 @@ _SAMPLED_ROWS = 3
 _NEIGHBOURING_SLICES = 6
 _SEARCH_VOXELS = 3e6  # of more, the search looks at a part
 _SLOW = 2.5e8  # voxels times views, from which a solve takes seconds
+_TOL_IN_THE_IMAGE = 2.5e-3  # its steps are longer, so it is as near its end at a larger change
 _IN_THE_IMAGE = PLAIN | {"image_domain": True}
 # The l0 stage smooths too. So its start takes this share of steering's blur, and from a finer grid none.
 _START_BLUR = 0.7
@@ -85,6 +87,8 @@ def _required_by(footprint: Footprint, given: Settings) -> Settings:
     rays, grid = footprint
     if "mask" in given:
         masks.require_shape(given["mask"], grid.shape)
+    if "initial" in given:
+        require_grid(given["initial"], grid)
     required: Settings = {}
     if len(rays.ray_models) == 1:
         model = given.get("ray_model", *rays.ray_models)
@@ -126,6 +130,8 @@ def _for_slices(source: Source, given: Settings, tick: Tick) -> Settings:
         }
     if _may_be_dense(source.footprint, settings) and has_dense_views(planes[len(planes) // 2], settings["noise"]):
         settings |= _IN_THE_IMAGE
+    if settings.get("image_domain") and "tol" not in given and not METHODS[settings["method"]].uses("l0"):
+        settings["tol"] = _TOL_IN_THE_IMAGE
     if not open_names(settings):
         return settings
     problems = [

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from ..geometry.footprint import clipped, widened, within
+from ..geometry.footprint import clipped, split, widened, within
 from ..noise import noise_level
 from .exterior import (
     MARGIN,
@@ -33,12 +33,6 @@ from .scan_problem import ScanProblem
 USUAL_STEERING: Mapping[str, Any] = {"method": "steered", "lam": 1.0, "edge": 0.03, "window": 1.1}
 _COARSE_VOXELS = 2**22  # the coarse grid has no more, nor more than a brick
 _SHARPENING_ITERATIONS = 4
-
-
-def split(indices: range, most: int) -> list[range]:
-    """Parts of nearly equal length."""
-    count = -(-len(indices) // most)
-    return [indices[len(indices) * part // count : len(indices) * (part + 1) // count] for part in range(count)]
 
 
 def boxes(whole: Box, shape: tuple[int, ...]) -> list[Box]:

@@ -12,13 +12,16 @@ iterations, each with one projection and one back-projection, where plain gradie
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
 from .._kernels import vectors
+from .._kernels.threads import for_each
+from ..geometry.footprint import split
 from ..optimize.driver import State
 from ..priors.denoising import Denoiser
 from ..priors.interface import Prior
@@ -35,6 +38,7 @@ START_ITERATIONS = 6
 _LARGEST_GAIN = 1.15
 # The step is strength / weight, and this keeps it finite at lam = 0.
 _LEAST_WEIGHT = 1e-3
+_RAYS_IN_A_GROUP = 2**17
 
 
 def _dot(a: Array, b: Array) -> float:
@@ -71,35 +75,49 @@ class ConvexSolver:
 
     def _iterate(self, weight: float, strength: float) -> State:
         problem, fine = self.problem, self.problem.supersample
-        w = 1.0 if problem.weights is None else problem.weights
         step = strength / (fine * max(weight, _LEAST_WEIGHT))
-        gain = self._damping / step
+        self._for_each_group(partial(self._move_split, self._damping / step))
 
-        # v and z. In the update of v, F is replaced by its peak, so that no system needs solving.
-        force = self._multiplier + gain * (self._filtered_gap + self._filtered_move)
-        split_move = (force + w * (problem.data - self._split)) / (w + gain * self._ramp.peak)
-        filtered_split_move = self._ramp(split_move)
-        self._split += split_move
-        self._multiplier = force - gain * filtered_split_move
-
-        # u
-        previous, image = self.image, problem.adjoint(-step * self._multiplier, self._spare)
-        image += previous
+        previous, image = self.image, problem.adjoint(self._multiplier, self._spare)
+        vectors.add_scaled(image.ravel(), previous.ravel(), -step, image.ravel())
         self._prior.prox(image, step * weight * fine)
         projected = problem.forward(image)
-        projected_move = projected - self.projected
-        self._filtered_move = self._ramp(projected_move)
-        self._filtered_gap += self._filtered_move - filtered_split_move
+        amplified, misfit = np.sum(self._for_each_group(partial(self._follow_image, projected)), axis=0)
         self.image, self._spare, self.projected = image, previous, projected
 
         # A move that F amplifies too much shows itself here, as in a power iteration, and F is scaled down.
         moved, size = (total / fine**2 for total in vectors.squared_move(image.ravel(), previous.ravel()))
         if moved > 1e-10 * size:  # a smaller move is rounding
-            amplified = _dot(projected_move, self._filtered_move) / moved
-            self._damping = min(self._damping, _LARGEST_GAIN / max(amplified, 1e-6))
-        objective = problem.data_term(projected) + weight * self._prior.value() / fine
+            self._damping = min(self._damping, _LARGEST_GAIN / max(float(amplified) / moved, 1e-6))
+        objective = float(misfit) / 2 + weight * self._prior.value() / fine
         # The stopping rule's floor of 1 is for each slice, or slabs of air would never stop.
         return State(image, math.sqrt(moved / max(len(image), size)), objective)
+
+    def _for_each_group(self, work: Callable[[slice], Any]) -> list[Any]:
+        """Views do not mix in the updates of v and z. A few at a time stay in the cache, and suit a thread."""
+        data = self.problem.data
+        groups = split(range(len(data)), max(1, _RAYS_IN_A_GROUP // data[0].size))
+        return for_each(work, [slice(group.start, group.stop) for group in groups])
+
+    def _weights(self, views: slice) -> Array | float:
+        return 1.0 if self.problem.weights is None else self.problem.weights[views]
+
+    def _move_split(self, gain: float, views: slice) -> None:
+        """Update v and z. In that of v, F is replaced by its peak, so that no system needs solving."""
+        w, v, gap = self._weights(views), self._split[views], self._filtered_gap[views]
+        force = self._multiplier[views] + gain * (gap + self._filtered_move[views])
+        move = (force + w * (self.problem.data[views] - v)) / (w + gain * self._ramp.peak[views])
+        filtered = self._ramp(move, views)
+        v += move
+        gap -= filtered
+        self._multiplier[views] = force - gain * filtered
+
+    def _follow_image(self, projected: Array, views: slice) -> tuple[float, float]:
+        """Take in the new Au. Return ‖A(u − previous u)‖²_F and ‖Au − b‖²_w."""
+        move, residual = projected[views] - self.projected[views], projected[views] - self.problem.data[views]
+        self._filtered_move[views] = filtered = self._ramp(move, views)
+        self._filtered_gap[views] += filtered
+        return _dot(move, filtered), _dot(residual, self._weights(views) * residual)
 
 
 AnySolver = ConvexSolver | ImageSolver

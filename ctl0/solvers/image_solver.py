@@ -1,12 +1,13 @@
 """The convex solver in the image domain: min ½‖J·u − f‖²_W + weight·R(u) over the allowed images.
 
-It is over-relaxed ADMM on the split x = u, with the scaled multiplier d::
+It is ADMM on the split x = u, with the scaled multiplier d::
 
-    x ← α·(J²W + ρ)⁻¹·(J·W·f + ρ·(u − d)) + (1 − α)·u
+    x ← (J²W + ρ)⁻¹·(J·W·f + ρ·(u − d))
     u ← prox_{weight·R / ρ}(x + d)
     d ← d + x − u
 
-J and W are convolutions, so the first line takes one cosine transform and its inverse.
+J and W are convolutions, so the first line takes one cosine transform and its inverse. Over-relaxation
+would save an iteration, but it oscillates with an inexact prox.
 """
 
 import itertools
@@ -25,7 +26,6 @@ from .image_problem import ImageProblem
 _START_ITERATIONS = 2
 _FREQUENCY = 0.2  # ρ is AᵀA at so many cycles a pixel
 _STRONGEST = 0.1  # but large enough to keep weight / ρ under this at lam = 1, or the prox would be too inexact
-_RELAXATION = 1.25  # α
 
 
 class ImageSolver:
@@ -60,7 +60,6 @@ class ImageSolver:
         residual = self._root_of_curvature * spectrum
         residual -= self._sharpened
         image = np.ascontiguousarray(from_cosines(spectrum, overwrite=True))
-        vectors.extrapolate(image.ravel(), previous.ravel(), _RELAXATION, image.ravel(), previous.ravel())
 
         image += multiplier
         multiplier[:] = image

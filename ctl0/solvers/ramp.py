@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._checks import Array
+from .._kernels.threads import fft_workers
 from ..geometry.coverage import arcs
 from .scan_problem import ScanProblem
 
@@ -28,11 +29,12 @@ class Ramp:
         self.response = response.astype(problem.data.dtype)
         self.peak = self.response.max(axis=-1, keepdims=True)
 
-    def __call__(self, sinogram: Array) -> Array:
-        return self.filtered(sinogram, self.response)[..., : self._bins]
+    def __call__(self, sinogram: Array, views: slice = slice(None)) -> Array:
+        return self.filtered(sinogram, self.response[views])[..., : self._bins]
 
     def filtered(self, sinogram: Array, response: Array) -> Array:
         """Pad the views with zeros to `length`, and multiply their spectra by `response`."""
-        spectrum = self._fft.rfft(sinogram, self.length)
+        workers = fft_workers(sinogram.size)
+        spectrum = self._fft.rfft(sinogram, self.length, workers=workers)
         spectrum *= response
-        return self._fft.irfft(spectrum, self.length, overwrite_x=True)
+        return self._fft.irfft(spectrum, self.length, overwrite_x=True, workers=workers)

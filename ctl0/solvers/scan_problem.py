@@ -41,7 +41,7 @@ class ScanProblem(Problem):
 
     def adjoint(self, data: Array, out: Array) -> Array:
         """The adjoint for images whose inner product counts area, so that steps carry from grid to grid."""
-        return apply_adjoint(self.projector, data * self.supersample**2, out)
+        return apply_adjoint(self.projector, data if self.supersample == 1 else data * self.supersample**2, out)
 
     def data_term(self, projected: Array) -> float:
         squares = np.square(projected - self.data)

@@ -31,7 +31,7 @@ from ..runner import PieceRunner, Runner
 from .jobs import Job, QuietSource
 
 # The sample: so many views of FBP, rows of the file, and pixels along a side.
-_VIEWS, _ROWS, _SIDE, _STRIP = 128, 8, 160, 48
+_VIEWS, _ROWS, _SIDE, _STRIP = 96, 8, 160, 48
 _SAMPLED_ITERATIONS = 4
 _SIDE_BY_SIDE = 1.15  # threads that each have a piece slow one another by about this
 _BYTES_A_SECOND = 4e8  # of writing the output and checking it
@@ -105,9 +105,9 @@ def _rates_of_fbp(footprint: Footprint, run_length: int) -> tuple[float, float]:
     few = rays.select_views(views).select_rows(rows)
     data, slices = np.zeros(few.shape, np.float32), footprint.slices_at_axis(rows)
     corner = grid.box(slices, range(1), range(1))
-    middle = grid.box(slices, about(grid.shape[1] // 2, 2 * _SIDE, grid.shape[1]), range(grid.shape[2]))
-    filtering, both = (_timed(fbp, data, few, each) * rays.views / len(views) for each in (corner, middle))
-    return filtering / len(rows), max(both - filtering, both / 10) / math.prod(middle.shape)
+    strip = grid.box(slices, range(min(2 * _STRIP, grid.shape[1])), range(grid.shape[2]))
+    filtering, both = (_timed(fbp, data, few, each) * rays.views / len(views) for each in (corner, strip))
+    return filtering / len(rows), max(both - filtering, both / 10) / math.prod(strip.shape)
 
 
 def _of_tiles(source: QuietSource, job: Job, parts: list[range]) -> float:

@@ -195,8 +195,10 @@ class FileRun:
             with never_partial():
                 recipe = plan(QuietSource(self.file, self.source.staged), given)
             self.state.settings = json.loads(json.dumps(storable(recipe.settings)))  # as a later run reads them
-        # The state holds only the name of a function, and every run brings the function itself.
-        self.settings = settings = self.state.settings | {name: given[name] for name in given.keys() & {"prior"}}
+        # The state only names a function or an initial image, and every run brings the thing itself.
+        self.settings = settings = self.state.settings | {
+            name: given[name] for name in given.keys() & {"prior", "initial"}
+        }
         for note in tell_unused(options, settings):
             self._note(note)
 
