@@ -120,16 +120,16 @@ def search(path):
         }
         sizes = {"rows": data.shape[1], "bins": data.shape[2], "slices": len(truth), "image_size": truth.shape[1]}
         geometry = ctl0.ConeBeam(**stated, **sizes, pixel_size=1)
-    ctl0.reconstruct(scanned(cone(32, 12)), cone(32, 12), method="vmepiht")  # loads the kernels
-    ours = ctl0.reconstruct(data, geometry)
+    _, ours = (ctl0.reconstruct(data, geometry) for _ in range(2))  # the first call loads the kernels
 
-    start = time.perf_counter()
     distances = {"source_detector_dist": geometry.source_to_detector, "source_iso_dist": geometry.source_to_axis}
     model = mbirjax.ConeBeamModel(data.shape, geometry.angles_rad.astype(np.float32), **distances)
     model.set_params(delta_det_channel=geometry.bin_size, delta_det_row=geometry.bin_size, verbose=0)
     model.set_params(delta_voxel=1.0, recon_shape=(*truth.shape[1:], len(truth)))
-    volume = np.asarray(model.recon(data.astype(np.float32))[0]).transpose(2, 0, 1)
-    theirs = time.perf_counter() - start
+    for _ in range(2):  # the first call compiles for these shapes
+        start = time.perf_counter()
+        volume = np.asarray(model.recon(data.astype(np.float32))[0]).transpose(2, 0, 1)
+        theirs = time.perf_counter() - start
     table(
         f"{' × '.join(map(str, truth.shape))} from {geometry.views} views, with no settings:",
         ["", "seconds", "mbirjax / this", "PSNR, dB"],

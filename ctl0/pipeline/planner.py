@@ -27,7 +27,7 @@ from .recipe import Recipe, for_slices
 from .settings import Settings
 from .slabs import cut_for
 
-_SAMPLED_ROWS = 3
+_SAMPLED_ROWS, _ROWS_BESIDE = 3, 3
 _NEIGHBOURING_SLICES = 6
 _SEARCH_VOXELS = 3e6  # of more, the search looks at a part
 _SLOW = 2.5e8  # voxels times views, from which a solve takes seconds
@@ -160,7 +160,7 @@ def _sample(data: Measurement, slices: range, settings: Settings) -> Problem:
         and 3 * memory_needed(problem.footprint, settings) < _checks.free_memory()
     ):
         return problem
-    return middle_brick(data, problem, settings)
+    return middle_brick(data, slices, problem)
 
 
 def plane_of(source: Source, row: int) -> Measurement:
@@ -168,6 +168,11 @@ def plane_of(source: Source, row: int) -> Measurement:
     footprint = source.footprint
     slices = footprint.slices_at_axis(range(row, row + 1))
     rows = footprint.rows_seeing(slices)
+    # A cone's slice is seen by many rows, but the plane lies in few, even on a tilted detector.
+    reach = _ROWS_BESIDE + math.ceil(
+        abs(math.radians(getattr(footprint.rays, "tilt_deg", 0))) * footprint.rays.bins
+    )
+    rows = range(max(rows.start, min(row, rows[-1]) - reach), min(rows.stop, max(row, rows[0]) + reach + 1))
     return source.read(Cut(rows, slices)).in_plane(min(max(row, rows[0]), rows[-1]) - rows.start)
 
 

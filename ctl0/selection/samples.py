@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..geometry.coverage import arcs
+from ..geometry.footprint import shifted
 from ..operators.ray_transform import fbp
 from ..scans.measurement import Measurement
 from ..solvers.bricks import USUAL_STEERING, Bricks
@@ -20,7 +21,8 @@ _WIDEST_GAP = 2.5  # times the usual one
 # Views are dense if there are so many in half a turn for each bin, or if there are fewer and each differs from the
 # mean of its neighbours by little more than its noise. Then FBP's streaks drown in that noise.
 _PLENTY, _FEWEST, _STREAKS = 0.95, 0.45, 1.15
-_STRIP_PIXELS, _NARROWEST_STRIP, _BRICK_SIDE = 2**16, 48, 320
+_STRIP_PIXELS, _NARROWEST_STRIP = 2**16, 48
+_BRICK_SIDE, _BRICK_SLICES = 256, 64
 
 
 def has_dense_views(plane: Measurement, noise: float) -> bool:
@@ -79,12 +81,11 @@ def image_strip(data: Measurement, slices: range, settings: Mapping[str, Any]) -
     return replace(problem, noise_image=((even - odd) / (2 * problem.scale)).astype(problem.data.dtype))
 
 
-def middle_brick(data: Measurement, problem: ScanProblem, settings: Mapping[str, Any]) -> ScanProblem:
-    """The data's problem on a square in the thick of the object."""
-    slices, *sizes = problem.grid.shape
+def middle_brick(data: Measurement, slices: range, problem: ScanProblem) -> ScanProblem:
+    """The data's problem on a square of some slices, in the thick of the object."""
     places = (thickest_place(data, axis) + problem.kept[axis].start for axis in (1, 2))
-    box = range(slices), *(about(place, _BRICK_SIDE, size) for place, size in zip(places, sizes, strict=True))
-    bricks = Bricks(
-        problem, {**USUAL_STEERING} | {"coupling": float(slices > 1)}, (slices, *2 * [2 * _BRICK_SIDE])
-    )
-    return replace(bricks.problem(box), start=None)  # which has seen the views that are to be held out
+    square = (about(place, _BRICK_SIDE, size) for place, size in zip(places, problem.grid.shape[1:], strict=True))
+    settings = {**USUAL_STEERING, "coupling": float(len(slices) > 1)}
+    bricks = Bricks(problem, settings, (_BRICK_SLICES, _BRICK_SIDE, _BRICK_SIDE))
+    brick = bricks.problem((shifted(slices, problem.kept[0].start), *square))
+    return replace(brick, start=None)  # which has seen the views that are to be held out

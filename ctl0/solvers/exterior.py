@@ -28,7 +28,7 @@ MARGIN = 8  # pixels about the region are solved with it, and take up the error 
 # A region of more than this share of the pixels, or in a slice of fewer than these, would save little.
 _LARGEST_SHARE, _FEWEST_PIXELS = 0.2, 100**2
 # The coarse solve ends at this change, and at a tighter one if it is on the user's grid and so has the last word.
-_POOLED_TOL, _TOL, _MOST_ITERATIONS = 0.02, 4e-3, 100
+_POOLED_TOL, _TOL, _MOST_ITERATIONS = 0.02, 4e-3, 30
 # Details that pooled pixels miss would act as noise on the region, at a cost of up to 1 dB. So many iterations on
 # the user's grid bring most of them back, and twice as many where the noise is no larger than their error.
 _FINE_ITERATIONS = 2

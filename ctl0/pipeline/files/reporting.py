@@ -16,7 +16,7 @@ _SECONDS_TO_REDRAW, _SECONDS_TO_A_LINE = 1.0, 20.0
 def in_words(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.2g} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+    return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
 class Progress:

@@ -36,7 +36,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _INPUT_CHANGED = "the input changed while it was being read; run again when it is complete"
-_WORTH_AN_ESTIMATE = 2e10  # voxels times views; a smaller job is over almost as soon as its sample
+# Voxels times views, times the projections of a usual solve. A smaller job is over almost as soon as its sample.
+_WORTH_AN_ESTIMATE, _PROJECTIONS = 5e10, 60
 _CLUSTER_SLICES = 64  # in a slab at most, so that there are slabs to spread
 _MOST_REPAIRS = 2  # in one run; a disk that spoils more is not to be trusted
 
@@ -114,11 +115,8 @@ class FileRun:
         job = self._plan(options)
         state.save(output)
         rays, grid = self.file.footprint
-        if (
-            progress.is_wanted
-            and self.client is None
-            and rows_left * grid.pixels * rays.views > _WORTH_AN_ESTIMATE
-        ):
+        work = rows_left * grid.pixels * rays.views * (1 if is_streamed(self.settings) else _PROJECTIONS)
+        if progress.is_wanted and self.client is None and work > _WORTH_AN_ESTIMATE:
             for line in self._forecast(job, disk_bytes):
                 progress.say(line)
         self._reconstruct(job)
