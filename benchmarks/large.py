@@ -1,6 +1,6 @@
 """Full-size scans, memory budgets and the image domain, for docs/speed.md and docs/quality.md.
 
-    python benchmarks/large.py [fdk] [default] [dry] [bricks] [dense] [dense_quality] [--figure FOLDER]
+    python benchmarks/large.py [fdk] [default] [dry] [cores] [bricks] [dense] [dense_quality] [--figure FOLDER]
 
 The scanners' folders are a dozen pictures under many names, so they take little disk; the outputs take 0.5 GB.
 Each run from a file is a process of its own. It needs Linux, an idle machine, and about half an hour.
@@ -8,6 +8,7 @@ Each run from a file is a process of its own. It needs Linux, an idle machine, a
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -68,9 +69,10 @@ print(json.dumps(facts | {"peak": peak / 1e9}))
 """
 
 
-def run(scan, output, **options):
+def run(scan, output, threads="", **options):
     job = json.dumps([str(scan), str(output), options])
-    return json.loads(subprocess.check_output([sys.executable, "-c", JOB, job]).splitlines()[-1])
+    environment = os.environ | {"CTL0_NUM_THREADS": threads}
+    return json.loads(subprocess.check_output([sys.executable, "-c", JOB, job], env=environment).splitlines()[-1])
 
 
 def draw(name, volume):
@@ -122,14 +124,25 @@ def dry(folder):
     show(rows, "the default", "budget, GB", "dry run, s", "estimate, h", "estimate, GB")
 
 
-def bricks(folder):
-    geometry = cone(256, 90)
+def pebble_file(folder, size, views):
+    """The path, and the options that read it as it is."""
+    geometry = cone(size, views)
     clean = ctl0.phantom_sinogram("pebble", geometry, supersample=2).astype(np.float32)
     np.save(scan := folder / "pebble.npy", ctl0.add_gaussian_noise(clean, 0.01))
-    truth, output = ctl0.phantom("pebble", 256, supersample=2, slices=256), folder / "out.npy"
-    reading = {"beam": "cone", "arc_deg": 360, "center": 127.5, "tilt_deg": 0, "kind": "line-integrals"}
-    reading |= {name: getattr(geometry, name) for name in ("source_to_axis", "source_to_detector", "bin_size")}
+    reading = {"beam": "cone", "arc_deg": 360, "center": (size - 1) / 2, "tilt_deg": 0, "kind": "line-integrals"}
+    return scan, reading | _distances(geometry) | {"bin_size": 2}
 
+
+def cores(folder):
+    (scan, reading), output = pebble_file(folder, 192, 60), folder / "out.npy"
+    settings = run(scan, output, **reading)["settings"]
+    one, two = (run(scan, output, threads, **reading | settings)["seconds"] for threads in "12")
+    show([[f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}"]], "192³ from 60 views: one core, s", "two", "ratio")
+
+
+def bricks(folder):
+    (scan, reading), output = pebble_file(folder, 256, 90), folder / "out.npy"
+    truth = ctl0.phantom("pebble", 256, supersample=2, slices=256)
     whole = run(scan, output, **reading)
     rows = [["none", whole["peak"], whole["seconds"], ctl0.psnr(np.load(output), truth)]]
     half = run(scan, output, memory_gb=whole["peak"] / 2, **reading | whole["settings"])
@@ -218,7 +231,7 @@ def dense_quality(_):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fdk, default, dry, bricks, dense, dense_quality)}
+    parts = {part.__name__: part for part in (fdk, default, dry, cores, bricks, dense, dense_quality)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--figure", type=Path, action="append", default=FIGURES, help="a folder for pictures")

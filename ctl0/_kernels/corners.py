@@ -47,7 +47,7 @@ def _advance(dual: Array, i: int, ahead: int, value: Any, momentum: Any) -> Any:
     return extrapolated
 
 
-@kernel
+@helper
 def ascend(
     image: Array,
     metric: Array,
@@ -84,7 +84,7 @@ def ascend(
         store(pull, 2 * size + i, z)
 
 
-@kernel
+@helper
 def descend(
     target: Array,
     pull: Array,
@@ -112,6 +112,23 @@ def descend(
             )
             value = maximum(floor, load(target, i) - half * (falling + rising + diagonal))
             store(image, i, load(allowed, i + to_allowed) * minimum(ceiling, value))
+
+
+@kernel
+def iterate(
+    table: Array,
+    descent: tuple[Any, ...],
+    ascent: tuple[Any, ...],
+    momenta: Array,
+    coupling: float,
+    layout: Layout,
+) -> None:
+    """Make the passes of a `table` from `wavefront`."""
+    for step, start, stop in table:
+        if step % 2:
+            ascend(*ascent, momenta[step // 2], coupling, layout, start, stop)
+        else:
+            descend(*descent, layout, start, stop)
 
 
 @kernel

@@ -128,6 +128,15 @@ def in_parallel(
             raise share.error
 
 
+def assign(target: Any, source: Any) -> None:
+    """``target[:] = source``, for an array of the same shape or a number. NumPy copies without the GIL."""
+
+    def copy(start: int, stop: int) -> None:
+        target[start:stop] = source[start:stop] if hasattr(source, "shape") else source
+
+    in_parallel(copy, len(target), cost_ns=0.5 * target.size)
+
+
 def for_each(work: Callable[[Any], Any], items: Sequence[Any], *, cost_ns: float = 1e12) -> list[Any]:
     """Return ``work(item)`` of each item.
 

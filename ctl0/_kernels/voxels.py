@@ -87,7 +87,7 @@ def _advance(dual: Array, i: int, value: Any, momentum: Any) -> Any:
     return extrapolated
 
 
-@kernel
+@helper
 def ascend(
     image: Array,
     metric: Array,
@@ -125,7 +125,7 @@ def ascend(
             store(pull, 3 * size + i, d)
 
 
-@kernel
+@helper
 def descend(
     target: Array,
     pull: Array,
@@ -159,6 +159,23 @@ def descend(
             between = ((a + b) + (c + d)) - ((e + f) + (g + h))
             value = load(target, i) - half * (falling + rising + diagonal + between)
             store(image, i, load(allowed, i + to_allowed) * minimum(ceiling, maximum(floor, value)))
+
+
+@kernel
+def iterate(
+    table: Array,
+    descent: tuple[Any, ...],
+    ascent: tuple[Any, ...],
+    momenta: Array,
+    coupling: float,
+    layout: Layout,
+) -> None:
+    """Make the passes of a `table` from `wavefront`."""
+    for step, start, stop in table:
+        if step % 2:
+            ascend(*ascent, momenta[step // 2], coupling, layout, start, stop)
+        else:
+            descend(*descent, layout, start, stop)
 
 
 @kernel

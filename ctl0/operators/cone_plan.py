@@ -13,7 +13,7 @@ from .._checks import Array
 from .._kernels.columns import BAND, back_project_columns, lengthen, project_columns
 from .._kernels.planes import swap_axes, turn
 from .._kernels.simd import aligned_zeros, whole_registers
-from .._kernels.threads import in_parallel
+from .._kernels.threads import assign, in_parallel
 from ..geometry.footprint import widened
 from ..geometry.grid import Grid
 from ..geometry.rays import ConeRays
@@ -86,7 +86,7 @@ class ConePlan:
     def forward(self, image: Array, out: Array) -> None:
         self._columns[[0, -1]] = self._columns[:, [0, -1]] = self._columns[:, :, len(image) :] = 0
         transpose_each(image.swapaxes(0, 1), self._volume)
-        self._strips.fill(0)
+        assign(self._strips, 0)
         in_parallel(project_columns, len(out), *self._arguments, cost_ns=self._cost_ns, shares_each=2)
         in_parallel(lengthen, len(out), self._strips, *self._slopes, cost_ns=0.3 * self._strips.size)
         if self._maps is None:
@@ -97,14 +97,14 @@ class ConePlan:
 
     def adjoint(self, sinogram: Array, out: Array) -> None:
         views = len(sinogram)
-        self._strips.fill(0)
+        assign(self._strips, 0)
         if self._maps is None:
             transpose_each(sinogram, self._data)
         else:
             sinogram = sinogram if sinogram.flags.writeable else sinogram.copy()
             in_parallel(turn, views, self._data, self._maps, sinogram, True, cost_ns=NS_TO_TURN * sinogram.size)
         in_parallel(lengthen, views, self._strips, *self._slopes, cost_ns=0.3 * self._strips.size)
-        self._columns.fill(0)
+        assign(self._columns, 0)
         for steep in (0, 1):
             in_parallel(
                 back_project_columns,

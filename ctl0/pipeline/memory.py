@@ -18,6 +18,7 @@ _FBP_ARRAYS, _ITERATIVE_ARRAYS = (12, 6), (50, 22)
 # Likewise for streaming: those of each row that is read, with what a tilt adds, and those of each thread.
 _READ_ARRAYS, _TILT_ARRAYS, _THREAD_ARRAYS = 3, 3, 26
 _HELD_ARRAYS, _BRICK_ARRAYS = 10, 30  # of a slab whose bricks are being solved, and of the rays of one
+_BORDER = 12  # pixels that the prior adds to each side's length
 _TILE_IMAGES = 18  # that the image domain holds beside the method's own
 
 
@@ -43,7 +44,8 @@ def _on_one_grid(footprint: Footprint, settings: Mapping[str, Any], fine: int) -
     slices, (first, further) = range(grid.slices), _FBP_ARRAYS if is_direct(settings) else _ITERATIVE_ARRAYS
     if not is_direct(settings):
         slices = spanned(footprint.slices_crossed(range(rays.rows)), slices)
-    images = len(slices) * METHODS[settings["method"]].images(settings) * fine**2 * grid.pixels
+    pixels = math.prod(fine * (size + _BORDER) for size in grid.shape[1:])
+    images = len(slices) * METHODS[settings["method"]].images(settings) * pixels
     rows = (fine * first + (rays.rows - 1) * further) * rays.views * rays.bins
     return int((images + rows) * _item(settings))
 

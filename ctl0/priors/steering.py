@@ -13,6 +13,7 @@ import numpy as np
 
 from .._checks import Array
 from .._kernels import voxels
+from .._kernels.threads import assign
 from .interface import Bounds
 from .variation import TotalVariation
 
@@ -56,7 +57,7 @@ class SteeredVariation(TotalVariation):
     def adapt(self, image: Array, iteration: int) -> None:
         if iteration >= _STEERING_ITERATIONS or iteration % self._renew_every:
             return
-        self._inside(self._image)[:] = image
+        assign(self._inside(self._image), image)
         self._blur(self._image, self._gradient_taps, self._image)
         self._run(self._kernels.outer_products, self._image, self._metric, self._coupling)
         for entry in self._metric[:-1]:

@@ -13,10 +13,11 @@ import numpy as np
 from .._checks import Array
 from .._kernels import corners, voxels
 from .._kernels.simd import aligned_zeros, whole_registers
-from .._kernels.threads import in_parallel
+from .._kernels.threads import assign, for_each, in_parallel, thread_count
+from .._kernels.wavefront import schedules
 from .interface import Bounds, Prior
 
-_MOMENTA = (0.85,) * 5 + (0.0,)  # one for each step of a prox
+_MOMENTA = np.array([0.85] * 5 + [0.0])  # one for each step of a prox
 _STEP = 1.28  # with momentum it must stay under 4/3
 _NS_PER_VOXEL = 1.0
 
@@ -60,16 +61,17 @@ class TotalVariation(Prior):
 
     def prox(self, image: Array, strength: float) -> None:
         """A few projected gradient steps on the dual (Chambolle's method), which go on from the last call's."""
-        self._inside(self._target)[:] = image
+        assign(self._inside(self._target), image)
         step = _STEP / (4 * max(1, self._coupling**2))  # the bracket bounds ‖details‖², and ‖M‖ ≤ 1
-        limits = self._allowed, self._bounds.lowest, self._bounds.highest
+        limits = self._allowed, float(self._bounds.lowest), float(self._bounds.highest)
         descent = self._target, self._pull, *limits, self._image
-        ascent = self._image, self._metric, self._dual, self._pull, step, max(strength, 1e-15)
-        self._run(self._kernels.descend, *descent)
-        for momentum in _MOMENTA:
-            self._run(self._kernels.ascend, *ascent, momentum, self._coupling)
-            self._run(self._kernels.descend, *descent)
-        image[:] = self._inside(self._image)
+        ascent = self._image, self._metric, self._dual, self._pull, step, max(float(strength), 1e-15)
+        passes = descent, ascent, _MOMENTA, float(self._coupling), self._layout
+        for tables in schedules(self._layout, len(_MOMENTA), thread_count()):
+            if tables:
+                cost_ns = _NS_PER_VOXEL * len(_MOMENTA) * self._image.size
+                for_each(lambda table: self._kernels.iterate(table, *passes), tables, cost_ns=cost_ns)
+        assign(image, self._inside(self._image))
 
     def value(self) -> float:
         sums = np.empty((self._blocks, whole_registers(1, self._bounds.dtype)), self._bounds.dtype)

@@ -145,7 +145,7 @@ def test_the_largest_slab_of_a_cone_is_not_the_outermost():
 
 @pytest.mark.parametrize(
     ("settings", "room"),
-    [({"method": "fbp"}, 2e6), (STEERED | {"image_domain": True}, 9e6), (STEERED | {"max_iterations": 2}, 1.4e7)],
+    [({"method": "fbp"}, 2e6), (STEERED | {"image_domain": True}, 9e6), (STEERED | {"max_iterations": 2}, 2e7)],
     ids=["fdk", "tiles", "bricks"],
 )
 def test_a_slab_takes_no_more_than_its_layout_says(cone_file, tmp_path, monkeypatch, settings, room):

@@ -183,3 +183,25 @@ def test_vmepiht_without_bands_takes_the_papers_steps_and_beats_piht():
     plain_steps = [state.objective for state in islice(model.solve("piht")[0], 4)]
     assert plain_steps[0] == pytest.approx(objectives[0], rel=1e-4)
     assert objectives[3] < plain_steps[3]
+
+
+@pytest.mark.parametrize("coupling", [0, 1])
+@pytest.mark.parametrize(("shape", "threads"), [((9, 150, 90), 1), ((3, 260, 300), 3), ((1, 40, 900), 2)])
+def test_the_wavefront_gives_what_one_pass_after_the_other_gives(shape, threads, coupling, monkeypatch):
+    from ctl0._kernels.threads import limit_threads
+    from ctl0.priors import variation
+    from ctl0.priors.interface import Bounds
+
+    def in_turn(layout, pairs, _):
+        blocks = layout.slices * layout.plane // 256
+        return [np.array([(step, 0, blocks) for step in range(2 * pairs + 1)])], []
+
+    images = []
+    for schedules in variation.schedules, in_turn:
+        monkeypatch.setattr(variation, "schedules", schedules)
+        images.append(image := np.random.default_rng(0).random(shape, np.float32))
+        prior = variation.TotalVariation(Bounds(np.ones(shape, bool), image.dtype, 0.0), coupling)
+        with limit_threads(threads):
+            prior.prox(image, 0.1)
+            prior.prox(image, 0.1)
+    np.testing.assert_array_equal(*images)
