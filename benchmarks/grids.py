@@ -10,8 +10,9 @@ from speed import median_seconds, show
 
 import ctl0
 
-# Every size up to where the finer grid has faded out, and then pairs of neighbours.
-RUNS = [range(64, 128), range(127, 261), *(range(size, size + 2) for size in range(280, 601, 40))]
+# Every small size, every size over which the finer grid fades out, and pairs of neighbours elsewhere.
+PAIRS = [*range(128, 196, 16), *range(280, 601, 40)]
+RUNS = [range(64, 128), range(198, 253), *(range(size, size + 2) for size in PAIRS)]
 
 
 def beam(kind, size, views):

@@ -18,8 +18,8 @@ _FBP_ARRAYS, _ITERATIVE_ARRAYS = (12, 6), (50, 22)
 # Likewise for streaming: those of each row that is read, with what a tilt adds, and those of each thread.
 _READ_ARRAYS, _TILT_ARRAYS, _THREAD_ARRAYS = 3, 3, 26
 _HELD_ARRAYS, _BRICK_ARRAYS = 10, 30  # of a slab whose bricks are being solved, and of the rays of one
-_BORDER = 12  # pixels that the prior adds to each side's length
-_TILE_IMAGES = 18  # that the image domain holds beside the method's own
+_BORDER = 16  # pixels that the prior adds to each side's length
+_TILE_IMAGES = 21  # that the image domain holds beside the method's own
 
 
 def is_direct(settings: Mapping[str, Any]) -> bool:
