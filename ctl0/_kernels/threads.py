@@ -18,7 +18,7 @@ from .. import _cgroups
 
 # Waking a thread takes tens of microseconds, so a share must take longer than that.
 _MIN_SHARE_NS = 150_000
-_NS_TO_TRANSFORM = 2
+_LEAST_FOR_FFT_THREADS = 2**19  # values
 
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
@@ -38,7 +38,7 @@ def thread_count() -> int:
 
 def fft_workers(size: int) -> int:
     """The threads that SciPy should take for transforms of so many values."""
-    return thread_count() if size * _NS_TO_TRANSFORM > 2 * _MIN_SHARE_NS else 1
+    return thread_count() if size >= _LEAST_FOR_FFT_THREADS else 1
 
 
 @contextmanager

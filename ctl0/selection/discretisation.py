@@ -81,7 +81,7 @@ def _with_best_window(
     gain = path.cost(0) - search.path(solver, settings | {"window": 0.0}).cost(0)
     if (share := fading(gain, _NO_WINDOW_GAIN)) < 1:
         path = search.path(solver, settings | {"window": round(share * settings["window"], 2)})
-    return path, gain > 0
+    return path, gain > _NO_WINDOW_GAIN[0] / 2
 
 
 def between(coarse: dict[str, Any], fine: dict[str, Any]) -> dict[str, Any]:
