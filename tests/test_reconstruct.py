@@ -268,8 +268,8 @@ def test_steering_makes_a_straight_edge_cheap_and_keeps_ripples_along_it_dear():
     def penalty(image, steer):
         variation = SteeredVariation(Bounds(np.ones((1, 24, 24), bool), image.dtype, 0.0), 0.03, 1.1)
         if steer:
-            variation.adapt(step, 0)
-        variation.prox(image.copy(), 0)
+            variation.adapt(step[None], 0)
+        variation.prox(image[None].copy(), 0)
         return variation.value()
 
     assert penalty(step, False) == pytest.approx(60 + 4 * 0.75**0.5, rel=1e-5)

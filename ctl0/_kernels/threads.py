@@ -14,6 +14,8 @@ from contextvars import ContextVar
 from queue import SimpleQueue
 from typing import Any
 
+import numpy as np
+
 from .. import _cgroups
 
 # Waking a thread takes tens of microseconds, so a share must take longer than that.
@@ -130,9 +132,10 @@ def in_parallel(
 
 def assign(target: Any, source: Any) -> None:
     """``target[:] = source``, for an array of the same shape or a number. NumPy copies without the GIL."""
+    values = np.broadcast_to(np.asarray(source, target.dtype), target.shape)
 
     def copy(start: int, stop: int) -> None:
-        target[start:stop] = source[start:stop] if hasattr(source, "shape") else source
+        target[start:stop] = values[start:stop]
 
     in_parallel(copy, len(target), cost_ns=0.5 * target.size)
 
