@@ -139,7 +139,7 @@ def _of_iterations(source: QuietSource, job: Job, parts: list[range], cuts: list
     data = Measurement(np.broadcast_to(noise * grid.pixel_size, rays.shape), None, rays, grid)
     plain = {name: value for name, value in settings.items() if name not in ("mask", "roi", "initial")}
     whole = pose(data, plain | {"support": False})
-    slices = range(whole.grid.slices)
+    slices = crossed = range(whole.grid.slices)
     if piece:
         first = kept.start - cuts[usual].slices.start + whole.kept[0].start
         slices = clipped(widened(range(first, first + len(kept)), BRICK_MARGIN), len(slices))
@@ -157,7 +157,7 @@ def _of_iterations(source: QuietSource, job: Job, parts: list[range], cuts: list
         each = (time.perf_counter() - started) / max(done, 1)
         total, handed_over = total + (count + 2) * each, iterations.hand_over()
         if piece and stage is job.recipe.stages[0]:
-            total += _BRICK_PASSES * each * len(cuts[usual].slices) / len(slices)
+            total += _BRICK_PASSES * each * len(crossed) / len(slices)
     margins = (1 + 2 * BRICK_MARGIN / piece[-1]) ** 2 if piece else 1
     return total * grid.pixels / sample.grid.pixels * margins * sum(map(len, parts)) / len(kept)
 
