@@ -10,38 +10,31 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from ..scans.options import Options, PathLike, option
+from ..scans.options import Options, option
 from . import image_folder, mdoc, text
 from .file_formats import format_of
-from .named import choose_angles, listing, lookup
+from .named import Catalog, choose_angles, listing, lookup
 from .scanner_folder import settings_in
 from .source import Angles, Frames, Source, names_angles
-from .stores import MemoryStore
+from .stores import MemoryStore, existing
 
-
-def existing(path: PathLike, name: str) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"{name} must be a path, got {type(path).__name__}; ctl0.Scan takes arrays")
-    found = Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100 (resolve() would follow links)
-    if not os.fspath(path) or not found.exists():
-        raise FileNotFoundError(f"{name}: there is no file or folder {os.fspath(path)!r}")
-    return found
+__all__ = ["existing", "read_source"]
 
 
 def read_source(path: Path, options: Options) -> Source:
     """Read the headers of a scan, with the angles, flats and darks that the options point to."""
-    if path.is_dir() and (settings := settings_in(path, options)):
+    is_folder = path.is_dir()
+    if is_folder and (settings := settings_in(path, options)):
         path, options = settings, dataclasses.replace(options, dataset=None)
     file_format = format_of(path)
     with file_format.open_catalog(path) as catalog:
         source = file_format.read(path, catalog, options)
+        if is_folder and source.files and options.angle_options and options.beam is None:
+            source.newly_heeded = "the scanner's settings, though angles are given"
         if not options.axes or "row" not in options.axes:
             source.projections = source.projections.squeezed()
-        if options.angles_file is not None:
-            entry = lookup(catalog, options.angles_file)
-            source.angles = (
-                entry.angles() if entry else _read_angles(existing(options.angles_file, option("angles_file")))
-            )
+        if listed := _given_angles(source, catalog, options):
+            source.replace_angles(listed)
         elif source.angles is None and not options.angle_options:
             source.angles = _angles_beside(path, source)
         for kind in ("flats", "darks"):
@@ -53,6 +46,16 @@ def read_source(path: Path, options: Options) -> Source:
     if options.axes and source.projections.picked is None:
         source.projections = source.projections.with_axes(options.axes)
     return source
+
+
+def _given_angles(source: Source, catalog: Catalog, options: Options) -> Angles | None:
+    """Read ``angles_file=``, unless it is the scanner's own table, which the reader has taken."""
+    if options.angles_file is None:
+        return None
+    if entry := lookup(catalog, options.angles_file):
+        return entry.angles()
+    path = existing(options.angles_file, option("angles_file"))
+    return None if source.files and source.angles and path in source.angles.files else _read_angles(path)
 
 
 def _read_angles(path: Path) -> Angles:

@@ -30,10 +30,12 @@ def settings_in(folder: Path, options: Options) -> Path | None:
         found = [path for path in found if fnmatch.fnmatch(path.name.lower(), options.dataset.lower())]
     if not found:
         return None
-    if options.angle_options and options.beam is None:  # the only way in which release 0.1.0 opened it
+    # Programs for release 0.1.0 open it so, as fans. Their distances may be in bins, and the settings' are not.
+    is_described = options.angle_options and options.source_to_axis and options.source_to_detector
+    if is_described and options.beam is None and not any("helix" in path.suffix.lower() for path in found):
         _checks.warn(
-            f"{folder} is read as a plain folder of pictures, since angles are given. "
-            f"For the scanner's cone beam, leave them out or open {found[0].name} itself"
+            f"{folder} is read as a plain folder of pictures, since angles and distances are given. "
+            f"For the scanner's cone beam, give beam='cone' / --beam cone, or open {found[0].name} itself"
         )
         return None
     # Reconstruction programs leave copies of the settings, with longer names.
@@ -43,6 +45,9 @@ def settings_in(folder: Path, options: Options) -> Path | None:
         if hasattr(reader, "find_views") and (views := reader.find_views(Ini(path))):
             scans.setdefault(views[min(views)], path)
     if len(scans) > 1:
+        for path in scans.values():
+            if hasattr(reader := format_of(path).reader, "require_one_part"):
+                reader.require_one_part(Ini(path))
         listed = ", ".join(path.name for path in list(scans.values())[:MAX_LISTED])
         raise ValueError(
             f"{folder} holds several scans: {listed}. Give the path of one, or its name as {option('dataset')}"

@@ -149,6 +149,8 @@ class Source:
     """A scan as a file holds it.
 
     `geometry` has the arguments of a geometry that the file states, and ``"beam": "cone"`` for a lab scanner.
+    Beside the likeliest ``"center_row"``, it has the ``"other_center_rows"`` that the file's number may mean.
+    ``"states_direction"`` says that the sign of the angles follows the file's word on how the stage turns.
     """
 
     format_name: str
@@ -161,3 +163,23 @@ class Source:
     length_unit: str | None = None
     notes: list[str] = field(default_factory=list)
     air_level: float | None = None  # the stored value of air, where the file states it
+    files: tuple[Path, ...] = ()  # that were read besides those of the frames and the angles, such as settings
+    # What is heeded here and was not up to release 0.2.0, whose unfinished runs of this file thus cannot go on.
+    newly_heeded: str | None = None
+
+    def replace_angles(self, given: Angles) -> None:
+        """Take the caller's angles. They keep their sign, so the file's word on the direction no longer holds."""
+        if self.geometry.pop("states_direction", False) and self.angles is not None:
+            stated, sense = _sense(self.angles), _sense(given)
+            if stated * sense < 0:
+                self.notes.append(
+                    f"the given angles {'rise' if sense > 0 else 'fall'}, against the file's stated direction; "
+                    "unless the views settle it, the volume is a mirror image"
+                )
+        self.angles = given
+
+
+def _sense(angles: Angles) -> float:
+    """Positive if most steps are. Angles of no stated unit are taken as degrees."""
+    steps = np.diff(angles.values if angles.unit == "rad" else np.deg2rad(angles.values))
+    return float(np.sign(np.sin(steps)).sum())

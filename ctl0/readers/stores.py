@@ -4,6 +4,7 @@ import contextlib
 import errno
 import logging
 import math
+import os
 import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,16 @@ from typing import IO, Any
 import numpy as np
 
 from .._checks import Array
+from ..scans.options import PathLike
+
+
+def existing(path: PathLike, name: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a path, got {type(path).__name__}; ctl0.Scan takes arrays")
+    found = Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100 (resolve() would follow links)
+    if not os.fspath(path) or not found.exists():
+        raise FileNotFoundError(f"{name}: there is no file or folder {os.fspath(path)!r}")
+    return found
 
 
 @contextlib.contextmanager

@@ -141,7 +141,7 @@ def test_a_scanners_folder_becomes_a_volume_with_no_options(tmp_path, leaning):
     for view, frame in enumerate(np.load(leaning), 1):
         tifffile.imwrite(tmp_path / f"part_{view:04}.tif", frame)
     keys = {"Name": "part", "SrcToObject": 120, "SrcToDetector": 240, "Projections": 30, "WhiteLevel": 50_000}
-    keys |= {"InitialAngle": 0, "AngularStep": 12, "DetectorPixelsX": 48, "DetectorPixelsY": 28}
+    keys |= {"InitialAngle": 0, "AngularStep": -12, "DetectorPixelsX": 48, "DetectorPixelsY": 28}
     keys |= {"DetectorPixelSizeX": 2, "DetectorPixelSizeY": 2}
     (tmp_path / "part.xtekct").write_text(
         "\n".join(["[XTekCT]", *(f"{key}={value}" for key, value in keys.items())])

@@ -9,6 +9,7 @@ import tifffile
 from PIL import Image
 
 import ctl0
+from ctl0.pipeline.reading.headers import inspect_file
 from ctl0.readers.gathering import read_source
 from ctl0.scans.options import Options
 
@@ -116,17 +117,19 @@ def assert_holds(source, frames, angles):
 
 
 @pytest.mark.parametrize(
-    ("maker", "views", "start", "row", "air"),
+    ("maker", "views", "start", "step", "row", "air"),
     [
-        ("nikon", 12, 17.5, {}, 60_000),
-        ("skyscan", 13, 0, {"center_row": 2}, 57_000),
-        ("waygate", 13, 0, {"center_row": 2.5}, 5900),
+        ("nikon", 12, -17.5, -30, {"states_direction": True}, 60_000),
+        ("skyscan", 13, 0, 30, {"center_row": 3, "other_center_rows": (2,)}, 57_000),
+        ("waygate", 13, 0, 30, {"center_row": 2.5, "other_center_rows": ()}, 5900),
     ],
 )
 @pytest.mark.parametrize(
     ("change", "encoding"), [(("", ""), "cp1252"), ((".", ","), "utf-8-sig"), (("=", " = "), "utf-16")]
 )
-def test_a_scan_opens_from_its_settings_or_its_folder(tmp_path, maker, views, start, row, air, change, encoding):
+def test_a_scan_opens_from_its_settings_or_its_folder(
+    tmp_path, maker, views, start, step, row, air, change, encoding
+):
     settings = write_scan(tmp_path, maker, change, encoding)
     for stray in f"{settings.stem}_arc.tif", f"{settings.stem}_rec0001.tif", "flat.tif":
         tifffile.imwrite(tmp_path / stray, FRAMES[0, :3])
@@ -136,32 +139,38 @@ def test_a_scan_opens_from_its_settings_or_its_folder(tmp_path, maker, views, st
     (tmp_path / "empty.log").touch()
     for path in settings, tmp_path:
         source = read(path)
-        assert_holds(source, FRAMES[:views], start + np.arange(views) * 30)
-        assert source.geometry == pytest.approx(CONE | row)
+        assert_holds(source, FRAMES[:views], start + np.arange(views) * step)
+        assert source.geometry == CONE | row | {"bin_size": pytest.approx(0.4)}
         assert (source.kind, source.length_unit, source.angles.unit) == ("counts", "mm", "deg")
         assert (source.air_level, source.flats) == (air, None)
         assert settings in source.angles.files
     assert read(settings, flats=FRAMES[0]).air_level is None
 
 
+CTDATA = "Projections\tFrames\tExposure(ms)\n12\t1\t500\nProjection\tAngle(deg)\tTime(s)"
+
+
+@pytest.mark.parametrize("point", ".,")
 @pytest.mark.parametrize(
-    ("name", "heading", "line"),
+    ("name", "heading", "line", "listed"),
     [
-        (
-            "_ctdata.txt",
-            "Projections\tFrames\tExposure(ms)\n12\t1\t500\nProjection\tAngle(deg)\tTime(s)",
-            "{}\t{}\t9",
-        ),
-        ("bolt 7.ang", "Proj  Angle(deg)", "  {}:  {}"),
+        ("_ctdata.txt", CTDATA, "{}\t{:.3f}\t9.5", MEASURED),
+        ("bolt 7_ctdata.txt", CTDATA, "{}\t{:.3f}\t9.5", (MEASURED + 200) % 360),
+        ("bolt 7.ang", "Proj  Angle(deg)", "  {}:  {:07.3f}", 360 - MEASURED),
     ],
 )
-def test_nikon_takes_its_measured_angles(tmp_path, name, heading, line):
-    write_scan(tmp_path, "nikon")
-    lines = [heading, *(line.format(*view) for view in enumerate(MEASURED, 1))]
+def test_nikon_takes_its_measured_angles(tmp_path, name, heading, line, listed, point):
+    settings = write_scan(tmp_path, "nikon")
+    lines = [heading, *(line.format(*view).replace(".", point) for view in enumerate(listed, 1))]
     (tmp_path / name).write_text("\n".join(lines))
     tifffile.imwrite(tmp_path / "bolt 7_0013.tif", FRAMES[12])
-    assert_holds(source := read(tmp_path), FRAMES[:12], 17.5 + MEASURED[:12])
+    assert_holds(source := read(tmp_path), FRAMES[:12], -17.5 - MEASURED[:12])
     assert "left out bolt 7_0013.tif" in source.notes[0]
+
+    settings.write_text(NIKON + "[CTPro]\nAngleFile_Use=False\n")
+    assert_holds(read(tmp_path), FRAMES[:12], -17.5 - 30 * np.arange(12))
+    assert_holds(read(tmp_path, angles_file=tmp_path / name), FRAMES[:12], -17.5 - MEASURED[:12])
+    settings.write_text(NIKON + "[CTPro]\nAngleFile_Use=True\n")
     (tmp_path / name).write_text("\n".join(lines[:6]))
     with pytest.raises(ValueError, match="lists 5 angles for 12 projections"):
         read(tmp_path)
@@ -172,7 +181,7 @@ def test_nikon_pictures_in_a_folder_of_their_own(tmp_path, stated):
     (tmp_path / "views").mkdir()
     settings = write_scan(tmp_path / "views", "nikon", ("InputFolderName=", f"InputFolderName={stated}"))
     settings.rename(tmp_path / "renamed.xtekct")
-    assert_holds(read(tmp_path), FRAMES[:12], 17.5 + np.arange(12) * 30)
+    assert_holds(read(tmp_path), FRAMES[:12], -17.5 - np.arange(12) * 30)
 
 
 def test_skyscan_may_count_its_preview(tmp_path):
@@ -182,6 +191,56 @@ def test_skyscan_may_count_its_preview(tmp_path):
         read(tmp_path)
     tifffile.imwrite(tmp_path / "seed1_arc.tif", FRAMES[0, :2])
     assert_holds(read(tmp_path), FRAMES[:12], np.arange(12) * 16)
+
+
+def test_skyscan_may_count_a_preview_that_was_not_copied(tmp_path):
+    write_scan(tmp_path, "skyscan", ("30.000", "17"))
+    (tmp_path / "seed100000012.tif").unlink()
+    assert_holds(read(tmp_path), FRAMES[:12], np.arange(12) * 17)
+
+
+@pytest.mark.parametrize(("direction", "sign"), [("CW", -1), ("CC", 1)])
+def test_skyscan_states_its_direction(tmp_path, direction, sign):
+    write_scan(tmp_path, "skyscan", ("Flat Field", f"Rotation Direction={direction}\nFlat Field"))
+    assert_holds(source := read(tmp_path), FRAMES, sign * 30 * np.arange(13))
+    assert source.geometry["states_direction"]
+
+
+def test_nikon_detector_offset_has_two_readings(tmp_path):
+    geometry = read(write_scan(tmp_path, "nikon", ("OffsetY=0.0", "OffsetY=0.8"))).geometry
+    assert (geometry["center_row"], geometry["other_center_rows"]) == (4.5, (0.5,))
+
+
+@pytest.mark.parametrize("name", ["bolt 7.xtekhelixct", "copy.XTEKHELIXCT"])
+@pytest.mark.parametrize("options", [{}, {"arc_deg": 720, "source_to_axis": 50, "source_to_detector": 200}])
+def test_a_helix_is_not_taken_for_the_circle_beside_it(tmp_path, name, options):
+    settings = write_scan(tmp_path, "nikon")
+    (tmp_path / name).write_text(NIKON.replace("XTekCT", "XTekHelixCT"))
+    for path in tmp_path, settings, tmp_path / name:
+        with pytest.raises(ValueError, match="is of a helical scan"):
+            read(path, **options)
+
+
+def test_connected_scans_are_named_and_open_one_by_one(tmp_path):
+    log = SKYSCAN + "Number of connected scans=2\n"
+    (tmp_path / "seed1.log").write_text(log)
+    for part in range(2):
+        (tmp_path / f"seed1~{part:02}.log").write_text(log)
+        for number, frame in enumerate(FRAMES):
+            tifffile.imwrite(tmp_path / f"seed1~{part:02}{number:08}.tif", frame + part)
+    for path in tmp_path, tmp_path / "seed1.log":
+        with pytest.raises(ValueError, match=r"2 connected scans.*seed1~00\.log, seed1~01\.log"):
+            read(path)
+    assert_holds(source := read(tmp_path / "seed1~01.log"), FRAMES + 1, np.arange(13) * 30)
+    assert "one of 2 connected scans" in source.notes[0]
+
+
+def test_skyscan_drift_is_named(tmp_path):
+    write_scan(tmp_path, "skyscan")
+    lines = [f"seed1{number:08}.tif, {number / 10}, {-number / 4}" for number in range(13)]
+    (tmp_path / "seed1_TS.csv").write_text("\n".join(["Shifts", ", X, Y", *lines]))
+    with pytest.warns(ctl0.DataWarning, match=r"seed1_TS\.csv lists a drift of up to 3 pixels"):
+        read(tmp_path)
 
 
 def test_waygate_takes_the_angles_of_its_table(tmp_path):
@@ -251,11 +310,22 @@ def test_two_scans_in_one_folder(tmp_path):
     assert read(tmp_path, dataset="*.pca").format_name == "Waygate"
 
 
-def test_a_folder_with_given_angles_stays_a_plain_folder(tmp_path):
-    settings = write_scan(tmp_path, "nikon")
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("way", ["arc_deg", "angles_deg", "angles_file"])
+def test_given_angles_keep_their_sign_and_the_cone(tmp_path, way, sign):
+    settings, degrees = write_scan(tmp_path, "nikon"), sign * 30 * np.arange(12)
+    np.savetxt(tmp_path / "list.txt", degrees)
+    given = {"arc_deg": sign * 360, "angles_deg": degrees, "angles_file": tmp_path / "list.txt"}[way]
+    source, angles = inspect_file(tmp_path, Options(**{way: given}))
+    assert (source.geometry, source.files) == (CONE, (settings,))
+    np.testing.assert_allclose(np.rad2deg(angles.radians), degrees)
+    assert any("mirror image" in note for note in source.notes) == (sign > 0)
+
+
+def test_a_folder_with_given_angles_and_distances_stays_a_plain_folder(tmp_path):
+    write_scan(tmp_path, "nikon")
     with pytest.warns(ctl0.DataWarning, match=r"open bolt 7\.xtekct itself"):
-        assert read(tmp_path, arc_deg=360).geometry == {}
-    assert read(settings, arc_deg=360).geometry == CONE
+        assert read(tmp_path, arc_deg=360, source_to_axis=125, source_to_detector=500).geometry == {}
 
 
 @pytest.mark.parametrize(

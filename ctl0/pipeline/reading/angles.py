@@ -32,13 +32,12 @@ def view_angles(source: Source, options: Options) -> Angles | None:
         steps = np.linspace(0, options.arc_deg, frames.shape[0], endpoint=options.endpoint)
         if abs(options.arc_deg) < _TURN_IN_RADIANS:
             _checks.warn(f"{option('arc_deg')} is only {options.arc_deg:g}; it is in degrees, not radians")
-        return Angles(steps, "deg", "the given arc")
-    if options.angles_deg is not None or options.angles_rad is not None:
+        source.replace_angles(Angles(steps, "deg", "the given arc"))
+        return source.angles
+    if is_given := options.angles_deg is not None or options.angles_rad is not None:
         given = ParallelBeam(angles_deg=options.angles_deg, angles_rad=options.angles_rad, bins=1)
-        angles = Angles(given.angles_rad, "rad", "the given list")
-    elif source.angles is not None:
-        angles = source.angles
-    else:
+        source.replace_angles(Angles(given.angles_rad, "rad", "the given list"))
+    if (angles := source.angles) is None:
         return None
 
     count, values = len(angles.values), angles.values
@@ -57,7 +56,7 @@ def view_angles(source: Source, options: Options) -> Angles | None:
             f"all angles in {angles.origin} are {values[0]:g}; give the true ones with "
             f"{option('arc_deg')} or {option('angles_file')}"
         )
-    unit = _unit(values, angles) if angles is source.angles else angles.unit
+    unit = angles.unit if is_given else _unit(values, angles)
     return Angles(values, unit, angles.origin, angles.files, is_unit_assumed=angles.unit is None and unit == "deg")
 
 

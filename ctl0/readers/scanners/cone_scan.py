@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ... import _checks
@@ -128,10 +128,14 @@ def cone_source(
     *,
     angles_file: Path | None = None,
     lengths: tuple[float, float, float],
-    center_row: float | None = None,
+    center_rows: Sequence[float] = (),
+    states_direction: bool = False,
     air_level: float = 0.0,
 ) -> Source:
-    """`lengths` are source to axis, source to detector and a pixel's width, in mm. An air level of 0 is none."""
+    """`lengths` are source to axis, source to detector and a pixel's width, in mm. An air level of 0 is none.
+
+    `center_rows` are the readings of the source's height, the likeliest first.
+    """
     geometry = dict(zip(("source_to_axis", "source_to_detector", "bin_size"), lengths, strict=True))
     files = (settings.path, angles_file) if angles_file else (settings.path,)
     is_raw = options.flats is None and options.darks is None  # with these, the air has another level
@@ -143,10 +147,19 @@ def cone_source(
         geometry={"beam": "cone", **geometry},
         length_unit="mm",
         air_level=air_level if air_level > 0 and is_raw else None,
+        files=(settings.path,),
     )
-    if center_row is not None:
-        source.geometry["center_row"] = center_row
+    if center_rows:
+        source.geometry["center_row"], *others = dict.fromkeys(center_rows)
+        source.geometry["other_center_rows"] = tuple(others)
+    if states_direction:
+        source.geometry["states_direction"] = True
     return source
+
+
+def from_both_ends(settings: Ini, key: str, frames: Frames) -> list[float]:
+    """Return a stated row as counted from the first stored row, and from the last; none if it is not stated."""
+    return [row := settings.number(key), frames.shape[1] - 1 - row] if settings.text(key) else []
 
 
 def missing_angles(table: Path, listed: int, views: int) -> ValueError:

@@ -70,15 +70,16 @@ def read(path: Path, catalog: Catalog, options: Options) -> Source:
     used = [(file, angle) for file, (angle, is_used) in zip(files, positions, strict=False) if is_used]
     if not used:
         raise ValueError(f"{table} marks no view for use; remove it to use all of them, at equal steps")
+    frames = cone_scan.sized_frames(settings, [file for file, _ in used], "Image/DimY", "Image/DimX")
     source = cone_scan.cone_source(
         "Waygate",
         settings,
         options,
-        cone_scan.sized_frames(settings, [file for file, _ in used], "Image/DimY", "Image/DimX"),
+        frames,
         np.array([angle for _, angle in used]),
         angles_file=table,
         lengths=(to_axis, to_detector, pixel),
-        center_row=settings.number("Geometry/cy") if settings.text("Geometry/cy") else None,
+        center_rows=cone_scan.from_both_ends(settings, "Geometry/cy", frames),
         air_level=settings.number("Image/FreeRay", 0.0),
     )
     if table and len(used) < len(files):
