@@ -1,18 +1,27 @@
 """Write a result that is in memory."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from .. import _checks
-from ..writers.formats import PIXEL, Header
+from ..writers.header import Header
 from ..writers.output import AnyPath, Output
+from ..writers.pixels import question_clipping, robust_range
 from .checking import storable
 from .result import Reconstruction
 
 
-def save(result: Reconstruction, path: AnyPath, *, overwrite: bool = False) -> Path:
-    """Write a reconstruction as float32, with its pixel size and settings where the format allows.
+def save(
+    result: Reconstruction,
+    path: AnyPath,
+    *,
+    overwrite: bool = False,
+    output_type: str | None = None,
+    value_range: tuple[float, float] | None = None,
+) -> Path:
+    """Write a reconstruction, with its pixel size and settings where the format allows.
 
     The path holds the whole output or is left as it was.
 
@@ -25,6 +34,10 @@ def save(result: Reconstruction, path: AnyPath, *, overwrite: bool = False) -> P
         folder with a TIFF for each row, or ``.png`` for an 8-bit preview of the middle row.
     overwrite : bool
         Replace an existing output.
+    output_type : {"float32", "uint16", "uint8"}, optional
+        float32 by default.
+    value_range : (float, float), optional
+        The values that the lowest and the highest integer stand for. By default they hold nearly all values.
 
     Returns
     -------
@@ -37,14 +50,18 @@ def save(result: Reconstruction, path: AnyPath, *, overwrite: bool = False) -> P
     """
     if not isinstance(result, Reconstruction):
         raise TypeError(f"result must be what ctl0.reconstruct returned, got {type(result).__name__}")
-    output = Output(path, overwrite)
+    output = Output(path, overwrite, output_type, value_range)
     images = np.reshape(result.image, (-1, *result.image.shape[-2:]))
     rows = output.kept_rows(range(len(images)))
     notes = result.notes
     if result.stop_reason == "interrupted":
         notes += ("the reconstruction was interrupted, so this image is unfinished",)
         _checks.warn(notes[-1])
+    value_range = output.value_range
+    if output.needs_range:
+        value_range = robust_range((_checks.real_array("the image", image) for image in images), output.pixel)
     header = Header(output.shape_for(result.image.shape), result.geometry, storable(result.settings), notes)
+    header = replace(header, misfit=result.misfit, output_type=output.pixel.name, value_range=value_range)
     with output.claimed():
         output.refuse_existing()
         if output.state.exists() and not overwrite:
@@ -53,9 +70,12 @@ def save(result: Reconstruction, path: AnyPath, *, overwrite: bool = False) -> P
                 "choose another path, or discard that run with overwrite=True"
             )
         output.discard()
-        output.require_space(len(rows) * images[0].size * PIXEL.itemsize)
+        output.require_space(len(rows) * images[0].size * output.pixel.itemsize)
         offset = output.create(header)
-        for index, row in enumerate(rows):
-            output.write(header, offset, index, images[row : row + 1])
+        clipped = sum(output.write(header, offset, index, images[row : row + 1]) for index, row in enumerate(rows))
+        if value_range:
+            share = clipped / (len(rows) * images[0].size)
+            output.restate(replace(header, clipped=share), offset)
+            question_clipping(output.pixel, value_range, share)
         output.publish()
     return output.path

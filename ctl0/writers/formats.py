@@ -13,7 +13,6 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,67 +20,14 @@ import numpy as np
 
 from .. import __version__
 from .._checks import Array
-from ..geometry.beam import Geometry, plain_arguments
 from . import pyramid
+from .header import Header, nested
+from .pixels import FLOAT32, UINT8, UINT16, Pixel, Range, step_of
 from .pyramid import Shape
 from .spans import Span
 
-FORMAT_VERSION = 1
-PIXEL = np.dtype("<f4")
-_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "nm": 1e-9}
-
-
-@dataclass(frozen=True)
-class Header:
-    """All that an output holds besides its pixels."""
-
-    shape: tuple[int, ...]
-    geometry: Geometry
-    settings: dict[str, Any]  # as JSON can hold them
-    notes: tuple[str, ...]
-    length_unit: str | None = None
-
-    @property
-    def axes(self) -> tuple[str, ...]:
-        return ("row", "y", "x")[-len(self.shape) :]
-
-    @property
-    def rows(self) -> int:
-        return math.prod(self.shape[:-2])
-
-    @property
-    def row_spacing(self) -> float:
-        """A cone's voxels are cubes. Other rows lie as far apart as the detector's, whose pixels are square."""
-        geometry = self.geometry
-        return geometry.pixel_size if hasattr(geometry, "slices") else geometry.bin_size_at_axis
-
-    @property
-    def spacings(self) -> list[float]:
-        """The step along each of the `axes`."""
-        return [self.row_spacing, self.geometry.pixel_size, self.geometry.pixel_size][-len(self.shape) :]
-
-    @property
-    def metres(self) -> float | None:
-        """The length unit in metres, if it is known."""
-        return _METRES.get(self.length_unit or "")
-
-    def facts(self) -> dict[str, Any]:
-        geometry = plain_arguments(self.geometry)
-        return {
-            "format_version": FORMAT_VERSION,
-            "software": f"ctl0 {__version__}",
-            "pixel_size": self.geometry.pixel_size,
-            "row_spacing": self.row_spacing,
-            "length_unit": self.length_unit or "",
-            "settings": self.settings,
-            "geometry": {"beam": type(self.geometry).__name__, "views": self.geometry.views} | geometry,
-            "notes": list(self.notes),
-        }
-
-    def flat_facts(self) -> dict[str, Any]:
-        """The facts for a format that cannot nest them: dicts and lists become JSON text."""
-        facts = self.facts().items()
-        return {name: json.dumps(fact) if isinstance(fact, dict | list) else fact for name, fact in facts}
+# File browsers leave these in any folder that they show.
+_LITTER = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.directory", re.IGNORECASE)
 
 
 @contextmanager
@@ -93,12 +39,13 @@ def synced(path: Path, mode: str) -> Iterator[IO[bytes]]:
         os.fsync(file.fileno())
 
 
-def row_bytes(shape: Shape) -> int:
-    return math.prod(shape[-2:]) * PIXEL.itemsize
+def row_bytes(shape: Shape, pixel: Pixel = FLOAT32) -> int:
+    return math.prod(shape[-2:]) * pixel.itemsize
 
 
-def _pixels_end(shape: Shape, offset: int) -> int:
-    return offset + math.prod(shape) * PIXEL.itemsize
+def parts_of(folder: Path) -> list[Path]:
+    """What a folder holds, without a file browser's litter."""
+    return sorted(part for part in folder.iterdir() if not (_LITTER.fullmatch(part.name) and part.is_file()))
 
 
 def _copy(span: Span, target: IO[bytes], position: int) -> None:
@@ -110,13 +57,21 @@ class Format:
     """One file with all pixels in a run, unless a subclass says otherwise."""
 
     is_folder = False
+    holds_range = True
+    pixels: tuple[Pixel, ...] = (FLOAT32, UINT16, UINT8)  # the types that it can hold, the usual one first
+
+    def __init__(self, pixel: Pixel | None = None) -> None:
+        self.pixel = self.pixels[0] if pixel is None else pixel
+
+    def _pixels_end(self, shape: Shape, offset: int) -> int:
+        return offset + math.prod(shape) * self.pixel.itemsize
 
     def create(self, path: Path, header: Header) -> int:
         """Write all but the pixels, and return the offset at which they start."""
         raise NotImplementedError
 
     def write(self, path: Path, header: Header, offset: int, start: int, images: Array) -> None:
-        """Store `images`, C-ordered ``(row, y, x)`` of type `PIXEL`, from row `start` on."""
+        """Store `images`, C-ordered ``(row, y, x)`` of type `pixel`, from row `start` on."""
         with synced(path, "r+b") as file:
             file.seek(offset + start * images[0].nbytes)
             file.write(images.data)
@@ -126,11 +81,12 @@ class Format:
 
     def row_spans(self, path: Path, shape: Shape, offset: int, rows: range) -> list[Span]:
         """Where all that `write` stores for `rows` lies."""
-        return [Span(path, offset + rows.start * row_bytes(shape), offset + rows.stop * row_bytes(shape))]
+        size = row_bytes(shape, self.pixel)
+        return [Span(path, offset + rows.start * size, offset + rows.stop * size)]
 
     def header_spans(self, path: Path, shape: Shape, offset: int) -> list[Span]:
         """Where all that `create` stores lies, but for what `finish` writes over."""
-        return [Span(path, 0, offset), Span(path, _pixels_end(shape, offset))]
+        return [Span(path, 0, offset), Span(path, self._pixels_end(shape, offset))]
 
     def is_cut_off(self, path: Path, shape: Shape, row: int) -> bool:
         """Whether a row that has a file to itself lacks its end. This needs no checksum."""
@@ -138,7 +94,7 @@ class Format:
 
     def renew_header(self, path: Path, spare: Path, header: Header, offset: int, rows: list[range]) -> int:
         """Write the header again and keep `rows`, using the free path `spare`. Return the new offset."""
-        new_offset, end = self.create(spare, header), _pixels_end(header.shape, offset)
+        new_offset, end = self.create(spare, header), self._pixels_end(header.shape, offset)
         if new_offset == offset:
             with synced(path, "r+b") as file:
                 _copy(Span(spare, 0, offset), file, 0)
@@ -153,22 +109,54 @@ class Format:
         spare.replace(path)
         return new_offset
 
+    def restate(self, path: Path, spare: Path, header: Header, offset: int) -> int:
+        """Give a sound draft that has all its rows the facts of the whole run. Return the offset."""
+        return self.renew_header(path, spare, header, offset, [range(header.rows)])
+
+    def read_facts(self, path: Path) -> dict[str, Any] | None:
+        """The facts of a finished output, or None if this format has no room for them."""
+        return None
+
     def recognises(self, folder: Path) -> bool:
         """Whether `folder` is an output of this format, and so may be replaced with all that it holds."""
         return False
 
 
 class Npy(Format):
+    holds_range = False
+
     def create(self, path: Path, header: Header) -> int:
         with path.open("wb") as file:
             np.lib.format.write_array_header_1_0(
-                file, {"descr": PIXEL.str, "fortran_order": False, "shape": header.shape}
+                file, {"descr": self.pixel.str, "fortran_order": False, "shape": header.shape}
             )
             return file.tell()
 
 
 class Hdf5(Format):
     def create(self, path: Path, header: Header) -> int:
+        sketch, offset = self._sketched(header)
+        with path.open("wb") as file:
+            sketch.store(file)
+        return offset
+
+    def restate(self, path: Path, spare: Path, header: Header, offset: int) -> int:
+        """No spare is made, since on some disks its holes would take as much room as the pixels."""
+        sketch, new_offset = self._sketched(header)
+        if new_offset != offset:  # another version of HDF5 began the draft
+            return super().restate(path, spare, header, offset)
+        with synced(path, "r+b") as file:
+            file.truncate(self._pixels_end(header.shape, offset))
+            sketch.store(file)
+        return offset
+
+    def read_facts(self, path: Path) -> dict[str, Any]:
+        import h5py
+
+        with h5py.File(path) as file:
+            return nested({name: np.asarray(fact).tolist() for name, fact in file["image"].attrs.items()})
+
+    def _sketched(self, header: Header) -> tuple["_Sketch", int]:
         import h5py
 
         layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -177,13 +165,15 @@ class Hdf5(Format):
         # HDF5 cannot close a file cleanly after a failed write, so it writes to memory.
         sketch = _Sketch()
         with h5py.File(sketch, "w") as file:
-            image = file.create_dataset("image", header.shape, PIXEL, dcpl=layout, track_times=False)
+            image = file.create_dataset("image", header.shape, self.pixel, dcpl=layout, track_times=False)
             image.attrs.update(header.flat_facts())
+            if header.metres:  # Fiji and ilastik look for this, with three sides also for a slice
+                sides = header.row_spacing, header.geometry.pixel_size, header.geometry.pixel_size
+                image.attrs["element_size_um"] = np.multiply(sides, 1e6 * header.metres)
             for dimension, name in zip(image.dims, header.axes, strict=True):
                 dimension.label = name
             offset = image.id.get_offset()
-        sketch.store(path)
-        return offset
+        return sketch, offset
 
 
 class _Sketch:
@@ -214,12 +204,11 @@ class _Sketch:
     def flush(self) -> None:
         pass
 
-    def store(self, path: Path) -> None:
-        with path.open("wb") as file:
-            for position, piece in self.pieces:
-                file.seek(position)
-                file.write(piece)
-            file.truncate(self.size)
+    def store(self, file: IO[bytes]) -> None:
+        for position, piece in self.pieces:
+            file.seek(position)
+            file.write(piece)
+        file.truncate(self.size)
 
 
 _LARGEST_PLAIN_TIFF = 2**32 - 2**25  # bytes of pixels that leave room for the pages' tags; beyond, BigTIFF
@@ -235,26 +224,45 @@ class Tiff(Format):
         import tifffile
 
         centimetres = 100 * header.metres if header.metres else 1
-        facts = {"shape": header.shape, "axes": "ZYX"[-len(header.shape) :]} | header.facts()
         for_imagej = f"ImageJ=1.11a\nimages={header.rows}\nslices={header.rows}\n"
         scale: dict[str, Any] = {}
         resolution = 1 / (header.geometry.pixel_size * centimetres)
         if 1e-9 < resolution < 4e9:  # the tag is a ratio of 32-bit integers
             scale = {"resolution": (resolution,) * 2, "resolutionunit": "CENTIMETER" if header.metres else "NONE"}
             for_imagej += f"spacing={header.row_spacing * centimetres:.12g}\n" + "unit=cm\n" * bool(header.metres)
-        is_big = math.prod(header.shape) * PIXEL.itemsize > _LARGEST_PLAIN_TIFF
+        if header.value_range:  # a straight line from the integers to the values
+            step = step_of(self.pixel, header.value_range)
+            for_imagej += f"cf=0\nc0={header.value_range[0]!r}\nc1={step!r}\nvunit=attenuation\n"
+        is_big = self._pixels_end(header.shape, 0) > _LARGEST_PLAIN_TIFF
         with tifffile.TiffWriter(path, bigtiff=is_big, byteorder="<") as file:
             offset, _ = file.write(  # type: ignore[misc]
                 shape=header.shape,
-                dtype=PIXEL,
+                dtype=self.pixel,
                 photometric="minisblack",
                 software=f"ctl0 {__version__}",
-                description=json.dumps(facts),
+                description=self._description(header),
                 returnoffset=True,
                 **scale,
             )
             file.overwrite_description(for_imagej)  # tifffile has put its own after ours
         return offset
+
+    def _description(self, header: Header) -> str:
+        return json.dumps({"shape": header.shape, "axes": "ZYX"[-len(header.shape) :]} | header.facts())
+
+    def restate(self, path: Path, spare: Path, header: Header, offset: int) -> int:
+        """A longer description goes to the file's end, so the pixels stay where they are."""
+        import tifffile
+
+        with synced(path, "r+b") as stream, tifffile.TiffFile(stream) as file:
+            file.pages.first.tags["ImageDescription"].overwrite(self._description(header))
+        return offset
+
+    def read_facts(self, path: Path) -> dict[str, Any]:
+        import tifffile
+
+        with tifffile.TiffFile(path) as file:
+            return dict(json.loads(file.pages.first.description))
 
 
 class TiffSeries(Format):
@@ -269,7 +277,8 @@ class TiffSeries(Format):
             name = _slice_file(path, header.shape, row)
             # The same two steps as for one file: NumPy's own writer would not say why a write failed.
             slice_header = dataclasses.replace(header, shape=image.shape)
-            Tiff().write(name, slice_header, Tiff().create(name, slice_header), 0, image[None])
+            tiff = Tiff(self.pixel)
+            tiff.write(name, slice_header, tiff.create(name, slice_header), 0, image[None])
 
     def row_spans(self, path: Path, shape: Shape, offset: int, rows: range) -> list[Span]:
         return [Span(_slice_file(path, shape, row)) for row in rows]
@@ -290,8 +299,11 @@ class TiffSeries(Format):
     def renew_header(self, path: Path, spare: Path, header: Header, offset: int, rows: list[range]) -> int:
         return 0
 
+    def read_facts(self, path: Path) -> dict[str, Any]:
+        return Tiff().read_facts(min(path.glob("slice_*.tif")))
+
     def recognises(self, folder: Path) -> bool:
-        return all(re.fullmatch(r"slice_\d+\.tif", file.name) for file in folder.iterdir())
+        return all(re.fullmatch(r"slice_\d+\.tif", file.name) for file in parts_of(folder))
 
 
 def _slice_file(folder: Path, shape: Shape, row: int) -> Path:
@@ -299,23 +311,26 @@ def _slice_file(folder: Path, shape: Shape, row: int) -> Path:
     return folder / f"slice_{row:0{digits}}.tif"
 
 
-_MRC_LABELS = ("software", "format_version", "pixel_size", "row_spacing", "length_unit")  # 80 characters each
+# There is room for ten, of 80 characters each.
+_MRC_LABELS = ("software", "format_version", "pixel_size", "row_spacing", "length_unit", "range", "clipped")
 
 
 class Mrc(Format):
     """MRC2014. Its lengths are in ångström, or as they are where the unit is not known."""
 
+    pixels = (FLOAT32, UINT16)  # its bytes are signed
+
     def create(self, path: Path, header: Header) -> int:
         import mrcfile
 
         angstroms = 1e10 * header.metres if header.metres else 1
-        with mrcfile.new(path, np.zeros((1,) * len(header.shape), PIXEL)) as file:
+        with mrcfile.new(path, np.zeros((1,) * len(header.shape), self.pixel)) as file:
             fields = file.header
             fields.nz, fields.ny, fields.nx = fields.mz, fields.my, fields.mx = header.rows, *header.shape[-2:]
             side = header.geometry.pixel_size * angstroms
             file.voxel_size = side, side, header.row_spacing * angstroms
             facts = header.facts()
-            labels = [f"{name}: {facts[name]}" for name in _MRC_LABELS]
+            labels = [f"{name}: {facts[name]}" for name in _MRC_LABELS if name in facts]
             fields.label[: len(labels)], fields.nlabl = labels, len(labels)
             return fields.nbytes
 
@@ -325,8 +340,8 @@ class Mrc(Format):
 
         with synced(path, "r+b") as file:
             fields = np.frombuffer(bytearray(file.read(HEADER_DTYPE.itemsize)), HEADER_DTYPE.newbyteorder("<"))
-            count = row_bytes((int(fields["ny"][0]), int(fields["nx"][0])))
-            rows = (np.frombuffer(file.read(count), PIXEL) for _ in range(fields["nz"][0]))
+            count = row_bytes((int(fields["ny"][0]), int(fields["nx"][0])), self.pixel)
+            rows = (np.frombuffer(file.read(count), self.pixel) for _ in range(fields["nz"][0]))
             lows, highs, means, variances = np.transpose(
                 [(row.min(), row.max(), row.mean(dtype=float), row.var(dtype=float)) for row in rows]
             )
@@ -341,7 +356,7 @@ class Mrc(Format):
             Span(path, 0, 76),
             Span(path, 88, 216),
             Span(path, 220, offset),
-            Span(path, _pixels_end(shape, offset)),
+            Span(path, self._pixels_end(shape, offset)),
         ]
 
 
@@ -349,7 +364,7 @@ class Zarr(Format):
     is_folder = True
 
     def create(self, path: Path, header: Header) -> int:
-        _create_zarr_array(path, header.shape, header.axes, header.facts())
+        _create_zarr_array(path, header.shape, self.pixel, header.axes, header.facts())
         return 0
 
     def write(self, path: Path, header: Header, offset: int, start: int, images: Array) -> None:
@@ -367,7 +382,7 @@ class Zarr(Format):
         return [Span(file) for file in [path / "zarr.json", *sorted(path.glob("*/zarr.json"))]]
 
     def is_cut_off(self, path: Path, shape: Shape, row: int) -> bool:
-        return self._chunk(path, shape, row).stat().st_size != row_bytes(shape)
+        return self._chunk(path, shape, row).stat().st_size != row_bytes(shape, self.pixel)
 
     def renew_header(self, path: Path, spare: Path, header: Header, offset: int, rows: list[range]) -> int:
         self.create(spare, header)
@@ -377,21 +392,24 @@ class Zarr(Format):
             file.replace(target)
         return 0
 
+    def read_facts(self, path: Path) -> dict[str, Any]:
+        return dict(json.loads((path / "zarr.json").read_bytes())["attributes"])
+
     def recognises(self, folder: Path) -> bool:
-        return all(re.fullmatch(r"zarr\.json|c(\.\d+)+", file.name) for file in folder.iterdir())
+        return all(re.fullmatch(r"zarr\.json|c(\.\d+)+", file.name) for file in parts_of(folder))
 
 
-def _create_zarr_array(path: Path, shape: tuple[int, ...], axes: Sequence[str], facts: dict[str, Any]) -> None:
+def _create_zarr_array(path: Path, shape: Shape, pixel: Pixel, axes: Sequence[str], facts: dict[str, Any]) -> None:
     import zarr.codecs
 
     zarr.create_array(
         path,
         shape=shape,
-        dtype=PIXEL,
+        dtype=pixel,
         chunks=(1, *shape[-2:])[-len(shape) :],
         serializer=zarr.codecs.BytesCodec(endian="little"),
         compressors=None,
-        fill_value=np.nan,
+        fill_value=np.nan if pixel == FLOAT32 else 0,
         dimension_names=axes,
         attributes=facts,
         chunk_key_encoding={"name": "default", "separator": "."},
@@ -433,7 +451,7 @@ class OmeZarr(Zarr):
         attributes = {"ome": {"version": "0.5", "multiscales": [image]}} | header.facts()
         zarr.create_group(path, attributes=attributes, zarr_format=3)
         for level, shape in enumerate(shapes):
-            _create_zarr_array(path / str(level), shape, tuple(names), {})
+            _create_zarr_array(path / str(level), shape, self.pixel, tuple(names), {})
         return 0
 
     def _is_plain(self, path: Path) -> bool:
@@ -455,18 +473,20 @@ class OmeZarr(Zarr):
             fine = zarr.open_array(fine_path, mode="r")
             for row, image in enumerate(pyramid.halved_rows(fine)):
                 with synced(_zarr_chunk(coarse_path, fine.ndim, row), "wb") as file:
-                    file.write(image.astype(PIXEL).data)
+                    file.write((image if self.pixel == FLOAT32 else np.rint(image)).astype(self.pixel).data)
 
     def recognises(self, folder: Path) -> bool:
         plain = Zarr().recognises
         return plain(folder) or all(
             part.name == "zarr.json" or (part.name.isdecimal() and part.is_dir() and plain(part))
-            for part in folder.iterdir()
+            for part in parts_of(folder)
         )
 
 
 class Png(Format):
-    """An 8-bit preview of one slice."""
+    """An 8-bit preview of one slice. Without a range it takes the values themselves, and finds its own."""
+
+    pixels = (UINT8,)
 
     def create(self, path: Path, header: Header) -> int:
         path.touch()
@@ -475,16 +495,12 @@ class Png(Format):
     def write(self, path: Path, header: Header, offset: int, start: int, images: Array) -> None:
         from PIL import Image, PngImagePlugin
 
-        image = images[0].astype(np.float64)
-        black, white = np.percentile(image, [0.1, 99.9]).tolist()
-        if black == white:  # the object covers under a thousandth of the image
-            black, white = float(image.min()), float(image.max())
-        grey = np.clip((image - black) / (white - black or 1), 0, 1)
+        grey, (black, white) = (images[0], header.value_range) if header.value_range else _stretched(images[0])
         text = PngImagePlugin.PngInfo()
         for name, fact in (header.flat_facts() | {"black": black, "white": white}).items():
             text.add_text(name, str(fact))
         with synced(path, "wb") as file:
-            Image.fromarray(np.rint(255 * grey).astype(np.uint8)).save(file, "PNG", pnginfo=text)
+            Image.fromarray(grey).save(file, "PNG", pnginfo=text)
 
     def row_spans(self, path: Path, shape: Shape, offset: int, rows: range) -> list[Span]:
         return [Span(path)]
@@ -498,17 +514,31 @@ class Png(Format):
     def renew_header(self, path: Path, spare: Path, header: Header, offset: int, rows: list[range]) -> int:
         return 0
 
+    def read_facts(self, path: Path) -> dict[str, Any]:
+        from PIL import Image
 
-BY_SUFFIX: dict[str, Format] = {
-    ".tif": Tiff(),
-    ".tiff": Tiff(),
-    ".h5": Hdf5(),
-    ".hdf5": Hdf5(),
-    ".hdf": Hdf5(),
-    ".mrc": Mrc(),
-    ".zarr": Zarr(),
-    ".ome.zarr": OmeZarr(),
-    ".npy": Npy(),
-    ".png": Png(),
-    "": TiffSeries(),
+        with Image.open(path) as picture:
+            return nested({str(name): text for name, text in picture.info.items()})
+
+
+def _stretched(image: Array) -> tuple[Array, Range]:
+    image = image.astype(np.float64)
+    black, white = np.percentile(image, [0.1, 99.9]).tolist()
+    if black == white:  # the object covers under a thousandth of the image
+        black, white = float(image.min()), float(image.max())
+    return np.rint(255 * np.clip((image - black) / (white - black or 1), 0, 1)).astype(UINT8), (black, white)
+
+
+BY_SUFFIX: dict[str, type[Format]] = {
+    ".tif": Tiff,
+    ".tiff": Tiff,
+    ".h5": Hdf5,
+    ".hdf5": Hdf5,
+    ".hdf": Hdf5,
+    ".mrc": Mrc,
+    ".zarr": Zarr,
+    ".ome.zarr": OmeZarr,
+    ".npy": Npy,
+    ".png": Png,
+    "": TiffSeries,
 }

@@ -1,18 +1,22 @@
 """Where an output goes: made in a locked folder beside its path, and renamed only when it is whole."""
 
+import dataclasses
 import errno
 import os
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import filelock
 import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .formats import BY_SUFFIX, PIXEL, Format, Header, Png, Tiff, TiffSeries
+from .formats import BY_SUFFIX, Format, Png, Tiff, TiffSeries, parts_of
+from .header import Header
+from .pixels import FLOAT32, RANGE_OPTION, TYPE_OPTION, checked_range, checked_type, quantised
 
 AnyPath = str | os.PathLike[str]
 
@@ -26,7 +30,7 @@ def as_text(name: str, path: object) -> str:
     return os.fsdecode(path)
 
 
-def _format_of(name: str) -> Format:
+def output_format(name: str) -> type[Format]:
     suffix = Path(name).suffix.lower()
     if Path(name).name.lower().endswith(".ome.zarr"):
         suffix = ".ome.zarr"
@@ -52,10 +56,13 @@ def _remove(path: Path) -> None:
 class Output:
     """An output path, and the folder ``PATH.unfinished`` in which it is made."""
 
-    def __init__(self, path: AnyPath, overwrite: bool) -> None:
+    def __init__(self, path: AnyPath, overwrite: bool, output_type: Any = None, value_range: Any = None) -> None:
         self.name = as_text("the output", path)
         self.overwrite = _checks.flag("overwrite", overwrite)
-        self.format = _format_of(self.name)
+        self.format = output_format(self.name)(None if output_type is None else checked_type(output_type))
+        self.pixel = self.format.pixel
+        self.value_range = None if value_range is None else checked_range(value_range)
+        self._require_fitting_type()
         self.path = Path(os.path.realpath(Path(self.name).expanduser()))
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"cannot write {self.name}: there is no folder {self.path.parent}")
@@ -69,6 +76,25 @@ class Output:
         self.next_state = self.folder / "state.next"
         self._replaced = self.folder / "replaced"
         self._spare = self.folder / "spare"
+
+    def _require_fitting_type(self) -> None:
+        if self.pixel not in self.format.pixels:
+            allowed = " or ".join(pixel.name for pixel in self.format.pixels)
+            raise ValueError(f"{TYPE_OPTION} is {self.pixel.name}, and {self.name} can only hold {allowed}")
+        if self.value_range and self.pixel == FLOAT32:
+            raise ValueError(
+                f"{RANGE_OPTION} is for integers; set {TYPE_OPTION} to uint16 or uint8, or leave it out"
+            )
+        if self.needs_range and not self.format.holds_range:
+            raise ValueError(
+                f"{self.name} has no room for the range that its integers stand for; "
+                f"give {RANGE_OPTION}, or choose another format"
+            )
+
+    @property
+    def needs_range(self) -> bool:
+        """Whether a range of values must be chosen before the first row is written."""
+        return self.pixel != FLOAT32 and self.value_range is None and not isinstance(self.format, Png)
 
     def kept_rows(self, rows: range) -> range:
         """Those rows of a stack that this format holds."""
@@ -102,7 +128,7 @@ class Output:
                 raise FileExistsError(f"{self.name} exists and is not a plain file; choose another output")
         elif not self.path.is_dir():
             raise FileExistsError(f"{self.name} is a file, and this output is a folder; choose another output")
-        elif not any(self.path.iterdir()):
+        elif not parts_of(self.path):
             return
         elif not self.format.recognises(self.path):
             kind = "TIFF series" if isinstance(self.format, TiffSeries) else "Zarr array"
@@ -174,11 +200,24 @@ class Output:
             finally:
                 _remove(self._spare)
 
-    def write(self, header: Header, offset: int, start: int, images: Array) -> None:
-        """Put ``(row, y, x)`` images into the draft, from row `start` on."""
-        pixels = _checks.real_array("the image", images, dtype=np.float32).astype(PIXEL, copy=False)
+    def restate(self, header: Header, offset: int) -> int:
+        """Give the whole draft the facts that are known only at the end. Return the offset."""
+        with self.writing():
+            _remove(self._spare)
+            try:
+                return self.format.restate(self.draft, self._spare, header, offset)
+            finally:
+                _remove(self._spare)
+
+    def write(self, header: Header, offset: int, start: int, images: Array) -> int:
+        """Put ``(row, y, x)`` images into the draft, from row `start` on. Return how many values were clipped."""
+        pixels, clipped = _checks.real_array("the image", images, dtype=np.float32).astype(FLOAT32, copy=False), 0
+        if header.value_range:
+            pixels, clipped = quantised(pixels, self.pixel, header.value_range)
+            header = dataclasses.replace(header, clipped=clipped / pixels.size)
         with self.writing():
             self.format.write(self.draft, header, offset, start, pixels)
+        return clipped
 
     def publish(self) -> None:
         """Give the whole draft its name."""

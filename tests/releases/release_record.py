@@ -173,7 +173,7 @@ def _write_unfinished(folder):
     def stop_after_the_first_slab(output, header, offset, start, images):
         if start:
             raise KeyboardInterrupt
-        write(output, header, offset, start, images)
+        return write(output, header, offset, start, images)
 
     for name, (scan, options) in UNFINISHED[ctl0.__version__].items():
         ctl0.reconstruct_file(folder / scan, folder / f"whole-{Path(name).stem}.npy", **options)

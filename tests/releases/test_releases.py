@@ -151,7 +151,7 @@ def test_an_output_is_repeated_from_its_own_settings(stored, name):
     new_pixels, new_facts = read_output(stored / name)
     assert distance(new_pixels, pixels) < 0.005
     assert new_facts.keys() >= facts.keys()
-    for fact in facts.keys() & {"format_version", "pixel_size", "length_unit"}:
+    for fact in facts.keys() & {"pixel_size", "length_unit"}:
         assert new_facts[fact] == facts[fact]
     for fact in facts.keys() & {"settings", "geometry"}:
         assert new_facts[fact].items() >= facts[fact].items()

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 
+import h5py
 import pytest
 
 import ctl0
@@ -18,6 +19,11 @@ distributed = pytest.importorskip("distributed")
 
 TV = {"method": "tv", "center": 15.5, "lam": 1, "max_iterations": 5, "supersample": 1, "stripes": False}
 TV["coupling"] = 0  # for slabs of four rows; test_tied_rows.py has the others
+
+
+def pixels(written):
+    with h5py.File(written.path) as file:
+        return file["image"][()].tobytes()
 
 
 def start_cluster(**options):
@@ -50,15 +56,16 @@ def long_scan(tmp_path_factory, make_counts, write_scan):
     counts[3, 30, 7] = 0
     path = write_scan(folder / "scan.h5", counts, chunks=(1, 48, 32), compression="gzip")
     with pytest.warns(ctl0.DataWarning):
-        return path, ctl0.reconstruct_file(path, folder / "local.h5", **TV).path.read_bytes()
+        return path, pixels(ctl0.reconstruct_file(path, folder / "local.h5", **TV))
 
 
 def after_each_slab(monkeypatch, action):
     write, count = Output.write, iter(range(1, 99))
 
     def watched(*arguments):
-        write(*arguments)
+        clipped = write(*arguments)
         action(next(count))
+        return clipped
 
     monkeypatch.setattr(Output, "write", watched)
 
@@ -72,7 +79,7 @@ def test_an_address_goes_on_from_a_local_run(tmp_path, monkeypatch, client, long
         ctl0.reconstruct_file("scan.h5", "a.h5", **TV)
     monkeypatch.setattr(ScanFile, "read", lambda *_: pytest.fail("the client read rows"))
     written = ctl0.reconstruct_file("scan.h5", "a.h5", scheduler=client.scheduler.address, **TV)
-    assert (written.resumed_rows, written.path.read_bytes()) == (8, long_scan[1])
+    assert (written.resumed_rows, pixels(written)) == (8, long_scan[1])
 
 
 def test_a_killed_worker_changes_nothing(tmp_path, monkeypatch, client, long_scan):
@@ -86,7 +93,7 @@ def test_a_killed_worker_changes_nothing(tmp_path, monkeypatch, client, long_sca
     after_each_slab(monkeypatch, watch)
     with pytest.warns(ctl0.DataWarning, match="rows 28:32: masked 1 of"):  # given on a worker
         written = ctl0.reconstruct_file(long_scan[0], tmp_path / "a.h5", scheduler=client, **TV)
-    assert written.path.read_bytes() == long_scan[1]
+    assert pixels(written) == long_scan[1]
     assert len(held) == 12
     assert 0 < max(held) <= 4
     assert client.status == "running"
@@ -134,7 +141,7 @@ def test_a_lost_scheduler_keeps_the_finished_rows(tmp_path, monkeypatch, long_sc
             ctl0.reconstruct_file(long_scan[0], tmp_path / "a.h5", scheduler=threads.scheduler_address, **TV)
     written = ctl0.reconstruct_file(long_scan[0], tmp_path / "a.h5", **TV)
     assert written.resumed_rows >= 8
-    assert written.path.read_bytes() == long_scan[1]
+    assert pixels(written) == long_scan[1]
 
 
 def test_no_scheduler_at_the_address(tmp_path, scan_path):

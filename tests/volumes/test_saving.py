@@ -56,7 +56,7 @@ def test_pixel_size_settings_and_version_are_inside(tmp_path, result, name):
         with h5py.File(path) if name == "out.h5" else Image.open(path) as file:
             facts = dict(file["image"].attrs if name == "out.h5" else file.text)
         facts |= {key: json.loads(facts[key]) for key in ("settings", "notes", "geometry")}
-    assert (int(facts["format_version"]), float(facts["pixel_size"])) == (1, 0.25)
+    assert (int(facts["format_version"]), float(facts["pixel_size"])) == (2, 0.25)
     assert (facts["settings"], facts["notes"]) == (result.settings, ["cut at 5°"])
     assert facts["geometry"]["center"] == 4
 

@@ -61,7 +61,7 @@ def test_mrc_is_valid_and_knows_its_values(result, tmp_path, shape):
         stated = [file.header[name] for name in ("dmin", "dmax", "dmean", "rms")]
         np.testing.assert_allclose(stated, [volume.min(), volume.max(), volume.mean(), volume.std()], rtol=1e-5)
         assert file.voxel_size.item() == pytest.approx((0.2, 0.2, 0.25))
-        assert "format_version: 1" in file.get_labels()
+        assert "format_version: 2" in file.get_labels()
 
 
 def test_mrc_lengths_are_in_angstrom(in_millimetres):
@@ -115,7 +115,7 @@ def test_a_run_that_stops_in_the_pyramid_goes_on(in_millimetres, monkeypatch, tm
     np.testing.assert_allclose(coarse, block_reduce(full, 2, np.mean), atol=1e-6)
     attributes = zarr.open_group(path, mode="r").attrs
     assert {axis["unit"] for axis in attributes["ome"]["multiscales"][0]["axes"]} == {"millimeter"}
-    assert (attributes["format_version"], attributes["settings"]["method"]) == (1, "fbp")
+    assert (attributes["format_version"], attributes["settings"]["method"]) == (2, "fbp")
 
 
 def test_a_plain_array_that_was_begun_under_that_ending_is_finished_as_one(in_millimetres, monkeypatch, tmp_path):

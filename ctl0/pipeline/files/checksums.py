@@ -2,13 +2,15 @@
 
 import errno
 import logging
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..._checks import Array
-from ...writers.formats import Header
+from ...writers.header import Header
 from ...writers.output import Output
 from ...writers.spans import crc_of
+from ..runner import Outcome
 from .state import Piece, State
 
 _MOST_LISTED = 5
@@ -25,15 +27,24 @@ class CheckedDraft:
     shape: tuple[int, ...]
     first_row: int  # the row that comes first in the output
 
+    def add(self, header: Header, rows: range, outcome: Outcome) -> None:
+        """Store a finished piece, and mark it as done. Where rows have files of their own, those tell of it."""
+        self.write(
+            replace(header, notes=(*header.notes, *outcome.notes), misfit=outcome.misfit), rows, outcome.volume
+        )
+        if outcome.misfit is not None:
+            self.state.misfit = max(outcome.misfit, self.state.misfit or 0)
+
     def write(self, header: Header, rows: range, images: Array) -> None:
-        """Store a finished piece, and mark it as done."""
         assert self.state.offset is not None
-        self.output.write(header, self.state.offset, rows.start - self.first_row, images)
+        clipped = self.output.write(
+            self._with_origin(header), self.state.offset, rows.start - self.first_row, images
+        )
         # Read back, since some formats store more than the pixels, or other bytes than those.
         checksum = self._checksum_of(self.output.draft, rows.start, rows.stop)
         if checksum is None:
             raise OSError(errno.EIO, f"cannot write {self.output.name}: rows that were just written are missing")
-        self.state.mark_done(Piece(rows.start, rows.stop, checksum))
+        self.state.mark_done(Piece(rows.start, rows.stop, checksum, clipped))
 
     def drop_damaged_pieces(self) -> bool:
         """Read every finished piece, and mark those that differ as not done. Return whether there were any."""
@@ -49,18 +60,38 @@ class CheckedDraft:
         return bool(lost)
 
     def ensure_header(self, header: Header) -> None:
-        """Begin the draft, or write its header anew unless that is known to be sound. Finished rows stay."""
-        state, output = self.state, self.output
+        """Begin the draft, or write its header anew unless that is known to be sound. Finished rows stay.
+
+        Once all rows are done, the header also tells how they came out.
+        """
+        state, output, header = self.state, self.output, self._with_origin(header)
         if state.offset is None or not output.draft.exists():
             state.keep_only([])
             state.offset = output.create(header)
-        elif state.header_checksum is not None and state.header_checksum == self._header_checksum():
-            return
-        else:
+        elif state.header_checksum is None or state.header_checksum != self._header_checksum():
             if state.header_checksum is not None:
                 _log.info("the header of the draft is damaged, and is written again")
             state.offset = output.renew_header(header, state.offset, [self._stored(*rows) for rows in state.done])
+        if state.rows_done == state.rows:
+            notes = (*header.notes, *state.notes.values())
+            header = replace(header, notes=notes, misfit=state.misfit, clipped=self.clipped)
+            state.offset = output.restate(header, state.offset)
         state.header_checksum = self._header_checksum()
+
+    @property
+    def clipped(self) -> float | None:
+        """The share of all values that lay outside the range of an integer output."""
+        count = sum(piece.clipped for piece in self.state.pieces)
+        return count / math.prod(self.shape) if self.state.value_range else None
+
+    def _with_origin(self, header: Header) -> Header:
+        state = self.state
+        origin = state.origin | {
+            "input": state.origin.get("input", {}) | {"digest": state.input_digest},
+            "findings": state.findings,
+            "run": state.origin.get("run", {}) | {"slab_rows": state.slab_rows},
+        }
+        return replace(header, output_type=self.output.pixel.name, value_range=state.value_range, origin=origin)
 
     def is_published(self) -> bool:
         """Whether the draft has become the output, and is not just gone while an older output stands there."""

@@ -16,6 +16,7 @@ from ... import __version__
 from ...priors.denoising import name_of
 from ...writers.formats import synced
 from ...writers.output import Output
+from ...writers.pixels import Range
 from .input_identity import FROM_FILES, PATH_OPTIONS
 
 # Version 2 lacks the checksums and the digest of the input's content; version 1 also `findings` and `slab_rows`.
@@ -35,6 +36,7 @@ class Piece(NamedTuple):
     start: int
     stop: int
     checksum: int
+    clipped: int = 0  # values outside the range of an integer output
 
 
 @dataclass
@@ -56,6 +58,9 @@ class State:
     pieces: list[Piece] = field(default_factory=list)  # they make up `done`
     done: list[list[int]] = field(default_factory=list)  # sorted, disjoint [start, stop)
     notes: dict[str, str] = field(default_factory=dict)  # the first of each kind
+    misfit: float | None = None  # the worst so far
+    value_range: Range | None = None  # of an integer output
+    origin: dict[str, Any] = field(default_factory=dict)  # the input and the options, as the output will tell them
 
     @classmethod
     def load(cls, output: Output) -> Self | None:
@@ -168,7 +173,7 @@ class State:
         """Make these all the finished rows."""
         self.pieces = sorted(pieces)
         merged: list[list[int]] = []
-        for start, stop, _ in self.pieces:
+        for start, stop, *_ in self.pieces:
             if merged and start <= merged[-1][1]:
                 merged[-1][1] = max(stop, merged[-1][1])
             else:
