@@ -31,6 +31,7 @@ from .jobs import FileSource, Job, QuietSource, Slab, file_layout, never_partial
 from .reporting import Progress, in_words
 from .staging import Staged
 from .state import State
+from .value_range import sampled_range
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -147,7 +148,7 @@ class FileRun:
 
     def _disk_bytes(self, staged: Staged | None) -> int:
         rows_left = self.state.rows - self.state.rows_done
-        return rows_left * row_bytes(self.shape) + (staged.bytes_left if staged else 0)
+        return rows_left * row_bytes(self.shape, self.output.pixel) + (staged.bytes_left if staged else 0)
 
     def _forecast(self, job: Job, disk_bytes: int) -> list[str]:
         self.progress.begin("timing a sample")
@@ -221,6 +222,9 @@ class FileRun:
     def _reconstruct(self, job: Job) -> None:
         """Fill the draft, until all of it reads back as it was written."""
         state, output, file = self.state, self.output, self.file
+        if output.needs_range and state.value_range is None:
+            self.progress.begin("choosing the range of values")
+            state.value_range = sampled_range(job, self.rows, output.pixel)
         header = Header(self.shape, self.geometry, storable(self.settings), file.notes, file.length_unit)
         self.draft.ensure_header(header)
         for _ in range(1 + _MOST_REPAIRS):
@@ -239,7 +243,7 @@ class FileRun:
         self.progress.begin("reconstructing", "rows", self.state.rows_done, self.state.rows)
         with closing(self._slabs(job)) as finished:
             for slab in finished:
-                self.draft.write(header, slab.rows, slab.outcome.volume)
+                self.draft.add(header, slab.rows, slab.outcome)
                 self._tell(slab)
                 if (misfit := slab.outcome.misfit) is not None and misfit >= (self.misfit or 0):
                     self.worst = dataclasses.replace(slab.outcome, volume=slab.outcome.volume[:0].copy())
