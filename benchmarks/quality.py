@@ -51,6 +51,47 @@ def head():
         return np.frombuffer(file.read(), ">u2").reshape(256, 256).T
 
 
+def lines(distance, width):
+    return (np.abs(distance) < width / 2).astype(float)
+
+
+def thin_objects():
+    """Yield name, the object, the same without its thin parts, size, views and noise."""
+    y, x = np.indices((CANVAS, CANVAS)) - (CANVAS - 1) / 2
+    radius, rng = np.hypot(x, y), np.random.default_rng(26)
+
+    def across(angle):
+        return x * np.cos(angle) + y * np.sin(angle)
+
+    tube = lines(radius - 300, 24)
+    walls = np.maximum(*(lines(across(angle) % 64 - 32, 8) for angle in (0.6, 0.6 + np.pi / 2)))
+    yield "thin walls", tube + 0.35 * walls * (radius < 288), tube, 144, 45, 0.06
+
+    stone, cracks = in_circle(0.6 + 0.4 * rock(27)), np.zeros_like(x)
+    for angle, offset, phase in rng.uniform((0, -200, 0), (np.pi, 200, 6), (5, 3)):
+        along = across(angle + np.pi / 2)
+        crack = lines(across(angle) - offset - 8 * np.sin(along / 50 + phase), 6) * (np.abs(along) < 200)
+        cracks = np.maximum(cracks, crack)
+    yield "cracks", stone * (1 - 0.6 * cracks), stone, 160, 40, 0.01
+
+    resin, fibres = in_circle(np.full_like(x, 0.5)), np.zeros_like(x)
+    for angle, offset, bend in rng.normal((1, 0, 0), (0.25, 170, 3e-4), (24, 3)):
+        fibres = np.maximum(fibres, lines(across(angle) - offset - bend * across(angle + np.pi / 2) ** 2, 7))
+    yield "fibres", resin * (1 + 0.6 * fibres), resin, 144, 48, 0.02
+
+
+def contrast_kept(image, truth, plain):
+    """The share of the thin parts, `truth` − `plain`, that is in the image. Smooth parts do not count."""
+    found, known = (each - plain - gaussian_filter(each - plain, 3) for each in (image, truth))
+    return np.vdot(found, known) / np.vdot(known, known)
+
+
+def thin_scans():
+    for name, image, plain, size, views, noise in thin_objects():
+        without = simulate(plain, size, views, 180, noise)[2] * plain.max() / image.max()
+        yield name, f"{size}², {views}, {noise:.1%}", simulate(image, size, views, 180, noise), without
+
+
 def cases():
     """Yield name, image, size, views, arc in degrees, noise."""
     yield "Shepp–Logan", ctl0.shepp_logan(CANVAS), 144, 36, 180, 0.015

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
+from ..noise import MEDIAN_OF_NORMAL
 from ..operators.cosine_transform import squared_frequency, to_cosines
 from ..solvers.image_problem import ImageProblem
 from ..solvers.problem_on_a_grid import Problem
@@ -26,6 +27,7 @@ _CONE_COST = 4  # times as much as a parallel beam's
 # The error is ramp-weighted, as Parseval's theorem asks, up to this many cycles per bin. Above it, noise rules.
 _RAMP_END = 0.25
 _KNOWN_SHARE = 0.85
+_CHANCE = 2  # standard deviations by which a view's error may pass its neighbours' and mean nothing
 
 
 def _directions(problem: Problem) -> Array:
@@ -36,6 +38,13 @@ def _directions(problem: Problem) -> Array:
 
 def can_hold_out(problem: Problem) -> bool:
     return bool(_directions(problem).max() + 1 >= _FEWEST_DIRECTIONS)
+
+
+def _weighted_spectra(problem: ScanProblem, sinograms: Array) -> Array:
+    """Their squares add up to the ramp-weighted error."""
+    if problem.weights is not None:
+        sinograms = sinograms * np.sqrt(problem.weights)
+    return np.fft.rfft(sinograms) * np.sqrt(np.minimum(np.fft.rfftfreq(problem.rays.bins), _RAMP_END))
 
 
 class Fold:
@@ -54,12 +63,23 @@ class Fold:
         # Blurring an image blurs its views alike, which to first order adds v/2 times their curvature.
         curvature = np.diff(predicted, 2, prepend=predicted[..., :1], append=predicted[..., -1:])
         parts = np.stack([predicted - test.data, curvature / (2 * test.rays.bin_size_at_axis**2)])
-        if test.weights is not None:
-            parts *= np.sqrt(test.weights)
-        ramp = np.minimum(np.fft.rfftfreq(test.rays.bins), _RAMP_END)
-        residual, by_blur = np.fft.rfft(parts) * np.sqrt(ramp)
+        residual, by_blur = _weighted_spectra(test, parts)
         pairs = ((residual, residual), (residual, by_blur), (by_blur, by_blur))
         return np.array([(left * right.conj()).real.sum() for left, right in pairs])
+
+    def lost_structure(self, projected: Array) -> float:
+        """The error by which single training views stand out from their neighbours, on the scale of `errors`.
+
+        A thin wall, a crack or a fibre shows only in the few views along it. If those are not held out, losing it
+        costs nothing, and if they are, it cannot be found. But where the penalty wipes it out, they fit badly.
+        """
+        from scipy.ndimage import median_filter
+
+        spectra = _weighted_spectra(self.training, projected - self.training.data)
+        of_views = np.square(np.abs(spectra)).sum(axis=(1, 2))
+        usual = median_filter(of_views, 2 * _EVERY + 1, mode="reflect")
+        spread = np.median(np.abs(np.diff(of_views))) / (MEDIAN_OF_NORMAL * math.sqrt(2))
+        return float(np.maximum(of_views - usual - _CHANCE * spread, 0).mean()) * self._test.rays.views
 
 
 class ImageFold:

@@ -12,9 +12,9 @@ import numpy as np
 from .._checks import Array
 from .._kernels.threads import for_each
 from ..optimize.driver import State
-from ..solvers.convex import AnySolver
+from ..solvers.convex import AnySolver, ConvexSolver
 from ..solvers.problem_on_a_grid import Problem
-from .holdout import AnyFold, can_hold_out, make_folds
+from .holdout import AnyFold, Fold, can_hold_out, make_folds
 
 _ITERATIONS = 8  # for each lam; a finer grid needs more
 # An image that still changes by more than this would score too badly, so it gets up to 4 times the iterations.
@@ -23,6 +23,8 @@ _MOST_STEPS = 6
 # Held-out error is flat near its least value and noisy, so lam is drawn towards the usual one by this times
 # the square of the logarithm of their ratio.
 _PULL = 0.03
+# Noise can be seen for what it is, and a wall that is gone cannot. So lost structure counts so many times.
+_LOST_STRUCTURE = 7
 _SCORE_EVERY = 5  # iterations
 _CLEARLY_BETTER = 0.999  # a smaller fall of the held-out error is not worth more iterations
 
@@ -76,6 +78,7 @@ class LamPath:
         self._folds = make_folds([dataclasses.replace(problem, **grid) for problem in search.problems])
         self._solvers: dict[int, AnySolver] = {}
         self._errors: dict[float, Array] = {}
+        self._lost: dict[float, float] = {}
         self._visit(usual + 1)  # the solver settles sooner when it comes from a larger lam
         self._visit(usual)
 
@@ -103,6 +106,11 @@ class LamPath:
     def _visit(self, power: float) -> None:
         errors = self.total(2.0**power, lambda fold, image: fold.errors(image))
         self._errors[power] = errors + np.array([1e-30, 0, 1e-30])  # empty data have no error
+        self._lost[power] = sum(
+            fold.lost_structure(solver.projected)
+            for index, fold in enumerate(self._folds)
+            if isinstance(fold, Fold) and isinstance(solver := self._solvers[index], ConvexSolver)
+        )
 
     def error(self, power: float) -> float:
         """The logarithm of the held-out error."""
@@ -116,14 +124,17 @@ class LamPath:
     def least_cost(self) -> float:
         return min(map(self.cost, self._errors))
 
+    def _cost_with_losses(self, power: float) -> float:
+        return self.cost(power) + math.log1p(_LOST_STRUCTURE * self._lost[power] / self._errors[power][0])
+
     def best_lam(self) -> float:
         """Walk downhill until the cost rises on both sides, then take the vertex of a parabola."""
         vertex = 0.0
-        while abs(best := min(self._errors, key=self.cost)) < _MOST_STEPS:
+        while abs(best := min(self._errors, key=self._cost_with_losses)) < _MOST_STEPS:
             if missing := [power for power in (best - 1, best + 1) if power not in self._errors]:
                 self._visit(missing[0])
                 continue
-            below, middle, above = map(self.cost, (best - 1, best, best + 1))
+            below, middle, above = map(self._cost_with_losses, (best - 1, best, best + 1))
             vertex = (below - above) / (2 * (below - 2 * middle + above) + 1e-12)
             break
         return float(f"{2.0 ** (best + vertex):.3g}")
