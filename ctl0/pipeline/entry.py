@@ -13,13 +13,13 @@ from .. import _checks
 from ..geometry import region_of_interest
 from ..geometry.beam import Geometry, unpacked
 from ..geometry.footprint import Footprint
-from ..scans.scan import Scan, is_screened, measurement_of, unchecked_scan
+from ..scans.scan import Scan, measurement_of
 from .checking import check_settings, tell_unused, with_method
 from .layout import require_a_layout, usual_room
 from .memory import memory_for_a_slice
 from .methods import SETTINGS
 from .planner import plan
-from .result import Reconstruction, result_of
+from .result import Reconstruction, as_scan, result_of
 from .runner import Callback
 from .screening import judge_fit, question_sign, require_solvable, screened
 from .settings import Settings
@@ -120,18 +120,3 @@ def _require_memory(footprint: Footprint, given: Settings) -> None:
         memory_for_a_slice(footprint, given) + 4 * grid.slices * grid.pixels,
         "use a smaller image_size, bin the data, or let ctl0.reconstruct_file go through the rows in slabs",
     )
-
-
-def as_scan(sinogram: ArrayLike | Scan, geometry: Geometry | None, ray_weights: ArrayLike | None = None) -> Scan:
-    if not isinstance(sinogram, Scan):
-        if geometry is None:
-            raise TypeError(
-                "geometry is missing: give the angles as ctl0.ParallelBeam(angles_deg=..., bins=...), "
-                "or pass a Scan from ctl0.load(path)"
-            )
-        return Scan(sinogram, geometry, ray_weights=ray_weights)
-    if geometry is None and ray_weights is None:
-        return sinogram
-    weights = sinogram.ray_weights if ray_weights is None else ray_weights
-    scan = Scan(sinogram.sinogram, geometry or sinogram.geometry, ray_weights=weights, notes=sinogram.notes)
-    return unchecked_scan(scan.sinogram, scan.geometry, scan.ray_weights, scan.notes, is_screened(sinogram))

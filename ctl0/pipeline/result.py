@@ -5,15 +5,18 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
 from ..geometry import region_of_interest
 from ..geometry.beam import Geometry, packed, unpacked
 from ..optimize.driver import StopReason
-from ..scans.scan import Scan
+from ..scans.scan import Scan, is_screened, measurement_of, unchecked_scan
 from .checking import storable
+from .residual_image import residual_slabs
 from .runner import Outcome
+from .screening import screened
 from .settings import Settings
 
 
@@ -61,6 +64,36 @@ class Reconstruction:
         index = _checks.integer("row", index, at_least=-len(volume), at_most=len(volume) - 1)
         return replace(self, image=volume[index])
 
+    def residual_image(self, scan: ArrayLike | Scan, geometry: Geometry | None = None) -> Array:
+        """Return the FBP of what the image leaves unexplained, in the image's shape and unit.
+
+        It is noise if all is well. Whatever else shows in it, such as a wall or a crack, is in the data and has
+        been weakened or lost in the image. Masked rays are left out.
+
+        Parameters
+        ----------
+        scan : Scan or array_like
+            The data that were reconstructed.
+        geometry : ParallelBeam, FanBeam or ConeBeam
+            That of an array. It is needed only with a `roi`, since the result's own is then the region's.
+        """
+        if not isinstance(scan, Scan) and geometry is None:
+            if "roi" in self.settings:
+                raise TypeError("geometry is missing: this result is a region, so give that of the whole scan")
+            geometry = self.geometry
+        scan = as_scan(scan, geometry)
+        volume, grid = self.image.reshape(-1, *self.image.shape[-2:]), measurement_of(scan).grid
+        box = region_of_interest.ranges(self.settings.get("roi"), grid)
+        if (shape := tuple(map(len, box))) != volume.shape or scan.geometry.views != self.geometry.views:
+            raise ValueError(
+                f"scan has {scan.geometry.views} views and gives {shape} voxels, but this result came from "
+                f"{self.geometry.views} views and has {volume.shape}; pass the scan that was reconstructed"
+            )
+        with _checks.collected_warnings():  # they came with the result
+            measurement = measurement_of(screened(scan, self.settings))
+        parts = [part for _, part in residual_slabs(measurement, self.settings, volume)]
+        return np.concatenate(parts).reshape(self.image.shape)
+
     def _repr_html_(self) -> str:
         from ..plots.summary import summary_html
 
@@ -99,3 +132,18 @@ def result_of(outcome: Outcome, scan: Scan, settings: Mapping[str, Any]) -> Reco
         outcome.notes or scan.notes,
         outcome.misfit,
     )
+
+
+def as_scan(sinogram: ArrayLike | Scan, geometry: Geometry | None, ray_weights: ArrayLike | None = None) -> Scan:
+    if not isinstance(sinogram, Scan):
+        if geometry is None:
+            raise TypeError(
+                "geometry is missing: give the angles as ctl0.ParallelBeam(angles_deg=..., bins=...), "
+                "or pass a Scan from ctl0.load(path)"
+            )
+        return Scan(sinogram, geometry, ray_weights=ray_weights)
+    if geometry is None and ray_weights is None:
+        return sinogram
+    weights = sinogram.ray_weights if ray_weights is None else ray_weights
+    scan = Scan(sinogram.sinogram, geometry or sinogram.geometry, ray_weights=weights, notes=sinogram.notes)
+    return unchecked_scan(scan.sinogram, scan.geometry, scan.ray_weights, scan.notes, is_screened(sinogram))

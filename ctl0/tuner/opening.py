@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from ..geometry.beam import Geometry, unpacked
 from ..pipeline.checking import check_settings, with_method
-from ..pipeline.entry import as_scan
 from ..pipeline.memory import memory_for_a_slice
 from ..pipeline.methods import SETTINGS
+from ..pipeline.result import as_scan
 from ..scans.scan import Scan
 from ..solvers.initial_image import require_grid
 from .notebook_events import is_in_notebook
