@@ -12,13 +12,12 @@ from ..scans.options import Options, option
 from .detector_flips import stated_flips
 from .hdf5 import open_catalog
 from .named import Catalog, Entry, choose_angles, choose_scan, read_named
+from .nxtomo_geometry import in_millimetres, set_beam, set_translations
 from .source import Angles, Frames, Source, names_angles
 from .stores import ConstantStore
 
 __all__ = ["open_catalog", "read"]
 
-_MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3, "nm": 1e-6}
-_PREFIXES = {"centi": "c", "milli": "m", "micro": "u", "nano": "n", "": ""}
 _PROJECTION, _FLAT, _DARK = 0, 1, 2  # NXtomo's image_key; 3 marks an invalid frame
 
 
@@ -81,7 +80,9 @@ def _read_nexus(path: Path, catalog: Catalog, scan: Entry, options: Options) -> 
         is_of_a_sample = "sample" in posixpath.basename(entry.group) and entry.group != root
         return entry.group != sample, not is_of_a_sample, entry.group != scan.group
 
-    _set_bin_size(source, sorted(sizes, key=rank))
+    size = _set_bin_size(source, sorted(sizes, key=rank))
+    set_beam(source, catalog, scan.group, size is not None and not all(rank(size)[:2]), options)
+    set_translations(source, catalog, sample, len(key))
     return source
 
 
@@ -147,11 +148,6 @@ def _in_stated_order(entry: Entry) -> Frames:
     return frames
 
 
-def _set_bin_size(source: Source, candidates: list[Entry]) -> None:
-    for entry in candidates:
-        unit = entry.attributes.get("units", entry.attributes.get("unit", "")).strip().lower().removesuffix("s")
-        if spelt := re.fullmatch(r"(centi|milli|micro|nano|)met(er|re)", unit):
-            unit = _PREFIXES[spelt[1]] + "m"
-        if entry.size and unit in _MILLIMETRES and 0 < (size := float(entry.values()[0])) < np.inf:
-            source.geometry["bin_size"], source.length_unit = float(f"{size * _MILLIMETRES[unit]:.7g}"), "mm"
-            return
+def _set_bin_size(source: Source, candidates: list[Entry]) -> Entry | None:
+    """Take the first that is a length, and return it."""
+    return next((entry for entry in candidates if source.set_bin_size(float(in_millimetres(entry)[0]))), None)

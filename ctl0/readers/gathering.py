@@ -36,7 +36,7 @@ def read_source(path: Path, options: Options) -> Source:
         if listed := _given_angles(source, catalog, options):
             source.replace_angles(listed)
         elif source.angles is None and not options.angle_options:
-            source.angles = _angles_beside(path, source)
+            source.angles = _angles_beside(path, source) or source.header_angles
         for kind in ("flats", "darks"):
             if (given := getattr(options, kind)) is not None:
                 entry = lookup(catalog, given)
@@ -55,7 +55,7 @@ def _given_angles(source: Source, catalog: Catalog, options: Options) -> Angles 
     if entry := lookup(catalog, options.angles_file):
         return entry.angles()
     path = existing(options.angles_file, option("angles_file"))
-    return None if source.files and source.angles and path in source.angles.files else _read_angles(path)
+    return None if source.angles and path in source.angles.files and source.files else _read_angles(path)
 
 
 def _read_angles(path: Path) -> Angles:
@@ -88,9 +88,8 @@ def _angles_beside(path: Path, source: Source) -> Angles | None:
                         return angles
         return None
     for suffix in (".tlt", ".rawtlt", ".mdoc"):
-        for stem in (path.stem, path.name, path.stem.removesuffix("_ali")):
-            if (candidate := path.with_name(stem + suffix)).is_file():
-                return (mdoc if suffix == ".mdoc" else text).read_angles(candidate)
+        if listed := mdoc.beside(path, suffix):
+            return (mdoc if suffix == ".mdoc" else text).read_angles(listed)
     return None
 
 

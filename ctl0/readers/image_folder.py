@@ -146,6 +146,10 @@ def read(folder: Path, catalog: Catalog, options: Options) -> Source:
     _warn_of_gaps(files)
     name = files[0].name if len(files) == 1 else f"{files[0].name} to {files[-1].name}"
     source = Source(f"{'PNG' if _is_png(files[0]) else 'TIFF'} folder", read_frames(files, name), notes=notes)
+    if not _is_png(files[0]):
+        from . import tiff
+
+        tiff.describe(source, options)
     for kind in wanted:
         if found := _references(files[0].parent, files, kind):
             setattr(source, kind, read_frames(found, found[0].name))

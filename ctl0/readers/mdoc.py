@@ -12,6 +12,12 @@ from .stores import damaged
 from .text_files import read_lines, to_number
 
 
+def beside(stack: Path, suffix: str) -> Path | None:
+    """Return the file with this suffix that belongs to a stack, or to the one that it was aligned from."""
+    stems = stack.stem, stack.name, stack.stem.removesuffix("_ali")
+    return next(filter(Path.is_file, (stack.with_name(stem + suffix) for stem in stems)), None)
+
+
 def read_angles(path: Path) -> Angles:
     tilts: dict[int, float] = {}
     section = None

@@ -104,6 +104,14 @@ class Frames:
         """Take a table as one frame, not as one row of many frames."""
         return dataclasses.replace(self.transposed((1, 0, 2)), is_stack=True)
 
+    def turned(self, quarters: int) -> Self:
+        """Rotate each frame. Merely swapping its axes would mirror the volume."""
+        frames = self
+        for _ in range(quarters % 4):
+            rows, bins = frames.flips
+            frames = dataclasses.replace(frames.transposed((0, 2, 1)), flips=(not bins, rows))
+        return frames
+
     def read(self, frames: Array, rows: Array, out: Array | None = None) -> Array:
         """Return the frames and rows at these rising indices."""
         flip_rows, flip_bins = self.flips
@@ -164,8 +172,19 @@ class Source:
     notes: list[str] = field(default_factory=list)
     air_level: float | None = None  # the stored value of air, where the file states it
     files: tuple[Path, ...] = ()  # that were read besides those of the frames and the angles, such as settings
+    header_angles: Angles | None = None  # these yield to a list beside the file
+    quarter_turns: int = 0  # of the axis from the vertical, as in SerialEM's Tilt axis angle
+    shifts: Array | None = None  # (view, 2): the rows and bins by which each view must be moved
+    # Motors that move the sample in a direction that is not stated: their positions in each view, in pixels.
+    translations: dict[str, Array] = field(default_factory=dict)
     # What is heeded here and was not up to release 0.2.0, whose unfinished runs of this file thus cannot go on.
     newly_heeded: str | None = None
+
+    def set_bin_size(self, millimetres: float) -> bool:
+        """Take a stated pixel size, and return whether it is one."""
+        if is_size := 0 < millimetres < np.inf:
+            self.geometry["bin_size"], self.length_unit = float(f"{millimetres:.7g}"), "mm"
+        return is_size
 
     def replace_angles(self, given: Angles) -> None:
         """Take the caller's angles. They keep their sign, so the file's word on the direction no longer holds."""

@@ -51,7 +51,7 @@ def read_angles(path: Path) -> Angles:
 def read(path: Path, catalog: Catalog, options: Options) -> Source:
     """Read one view a line, perhaps with its angle. A line or column that only numbers the others is dropped."""
     table = read_table(path, may_be_a_list=options.arc_deg is None)
-    values, angles, notes = table.values, None, []
+    values, angles, notes = table.values, None, list(table.notes)
     if len(values) > 1 and (counts_up(values[0]) or _is_scale(values[0, 1:])):
         values = values[1:]
         notes.append("the first line labels the bins")
@@ -66,4 +66,6 @@ def read(path: Path, catalog: Catalog, options: Options) -> Source:
             labels.add(0)
             notes.append("the first column numbers the views")
         values = np.delete(values, sorted(labels), axis=1)
-    return Source("text", Frames(MemoryStore.of(values, path), path.name, False), angles=angles, notes=notes)
+    source = Source("text", Frames(MemoryStore.of(values, path), path.name, False), angles=angles, notes=notes)
+    source.newly_heeded = "separators for thousands" if table.has_thousands else None
+    return source

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import csv
+import functools
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -15,8 +16,10 @@ from .._checks import Array
 from ..geometry.angle_units import MAX_VIEWS
 from ..geometry.beam import MAX_BINS
 from .text_files import decode
+from .thousands import grouping_mark, splits_thousands
 
-_COMMENT = re.compile(r"#(?![A-Z/0]{3,}[!?]|N/A)|%|//|^\s*(?:!|```)")  # #N/A and #DIV/0! are a spreadsheet's gaps
+_COMMENT = re.compile(r"#(?![A-Z/0]{3,}[!?]|N/A)|%|//")  # #N/A and #DIV/0! are a spreadsheet's gaps
+_COMMENT_LINE = re.compile(r"\s*(?:!|```)")
 _GAP = re.compile(r"|nan|na|n/a|null|none|-|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
 _DIGITS = re.compile(
     r"[-+]?([\d.,'’ ]*\d[.,]?([ed][-+]?\d+)?\s*(°|deg\w*|rad\w*)?|nan|inf(inity)?)", re.IGNORECASE
@@ -31,6 +34,8 @@ class Table:
     values: Array
     titles: dict[int, str]  # of the columns that have one
     preamble: str
+    notes: list[str]
+    has_thousands: bool
 
 
 def _splitter(lines: list[str]) -> str | None:
@@ -39,6 +44,11 @@ def _splitter(lines: list[str]) -> str | None:
     for delimiter in ";|":
         if delimiter in text:
             return delimiter
+    ungrouped = re.sub(r"[, ](?=\d{3}(?!\d))", "", text) if "\t" in text else text
+    if "\t" in text and "," not in ungrouped and not re.search(r"\d +[-+\d]", ungrouped):
+        return "\t"  # commas and blanks can only stand between thousands
+    if text.count(" ") > 2 * len(lines) and "," in text and not re.search(r",(?!\d{3}(?!\d))|\s,", text):
+        return None
     if re.search(r",\s|\s,|,$|,\d*,", text) or ("," in text and "." in text):
         return ","
     if "\t" in text and not re.search(r"\d +[-+\d]", text):
@@ -99,12 +109,22 @@ def _bare_lines(text: str) -> tuple[list[str], list[str]]:
         if not _is_plain("".join(block)):
             for index, whole in enumerate(block, start):
                 if not _is_plain(whole):
-                    line, *comment = _COMMENT.split(
-                        unicodedata.normalize("NFKC", whole).translate(_TYPOGRAPHY), maxsplit=1
-                    )
+                    lines[index], comment = _bare_line(whole)
                     comments += comment
-                    lines[index] = re.sub(r"\][,;]?\s*$|[][]", " ", line)
     return lines, comments
+
+
+def _bare_line(line: str) -> tuple[str, list[str]]:
+    """A pattern takes long to search a long line, so it starts at the first sign that may begin a comment."""
+    first = min(place if (place := line.find(sign)) >= 0 else len(line) for sign in "#%/")
+    comment = []
+    if found := _COMMENT_LINE.match(line.lstrip("\ufeff")) or _COMMENT.search(line, first):
+        line, comment = line[: found.start()], [line[found.end() :]]
+    if not line.isascii() or "\x1a" in line:
+        line = unicodedata.normalize("NFKC", line).translate(_TYPOGRAPHY)
+    if line.rstrip().endswith(("],", "];")):
+        line = line.rstrip()[:-1]
+    return line.replace("[", " ").replace("]", " "), comment
 
 
 def _first_numbers(rows: list[list[str]]) -> int:
@@ -127,11 +147,11 @@ def _first_numbers(rows: list[list[str]]) -> int:
 
 _SAMPLED_LINES = 200  # enough to find the delimiter and the end of the heading
 _SAMPLED_CELLS = 32  # the start of a line shows whether it is a title
-_SAMPLED_LENGTH = 4096  # characters that hold so many cells
+_SAMPLED_LENGTH = 1024  # characters that hold so many cells
 
 
 def _start(line: str) -> str:
-    return line if len(line) <= _SAMPLED_LENGTH else line[:_SAMPLED_LENGTH].rstrip(",")
+    return line if len(line) <= _SAMPLED_LENGTH else line[:_SAMPLED_LENGTH].rstrip("0123456789").rstrip(",")
 
 
 _SPARE = 2  # lines or columns that may hold labels
@@ -159,22 +179,50 @@ class _Parsed:
     lengths: Array  # of each line, in cells
 
 
-def _plain_numbers(lines: list[str], delimiter: str | None, decimal_comma: bool) -> Array | None:
-    """The quick way, for lines of equal length that hold nothing but numbers and empty cells."""
-    if decimal_comma:
-        if delimiter == "," or any("." in line for line in lines):
-            return None
-        lines = [line.replace(",", ".") for line in lines]
+_UNQUOTED = "\x01"  # a delimiter that no text holds
+
+
+def _unquoted(line: str, delimiter: str) -> str:
+    between = f'"{delimiter}"'
+    if line[0] == line[-1] == '"' and line.count('"') == 2 * line.count(between) + 2:  # all cells are quoted
+        return line[1:-1].replace(between, _UNQUOTED)
+    return _UNQUOTED.join(_raw_cells(line, delimiter))
+
+
+def _plain_numbers(lines: list[str], delimiter: str | None, decimal_comma: bool) -> _Parsed | None:
+    """The quick way, for lines of equal length that hold numbers, gaps, and words in the same columns."""
+    first = _cells(lines[0], delimiter)
+    words = [k for k, number in enumerate(_numbers(first, decimal_comma)) if number is None]
+
+    @functools.lru_cache(maxsize=1)
+    def word(cell: str) -> float:
+        if not re.search("[a-zA-Z]{2}", cell) or _spelt_number(cell.strip(_AROUND_CELL), False) is not None:
+            raise ValueError(cell)
+        return np.nan
+
+    if decimal_comma:  # a point between thousands must not pass for a decimal one
+        lines = [line.replace(".", "_").replace(",", ".") for line in lines]
     try:
-        return np.loadtxt(
-            (_with_nans(line, delimiter) for line in lines), delimiter=delimiter, comments=None, ndmin=2
+        values = np.loadtxt(
+            (_with_nans(line, delimiter) for line in lines),
+            delimiter=delimiter,
+            comments=None,
+            ndmin=2,
+            converters=dict.fromkeys(words, word),
         )
     except ValueError:
         return None
+    is_word = np.zeros(values.shape, bool)
+    is_word[:, words] = True
+    # A column of NaN is a dead bin, unlike an empty one.
+    is_filled = ~np.isnan(values).all(axis=0) | np.array([bool(cell) for cell in first])
+    return _Parsed(values, is_word, is_filled, np.full(len(lines), values.shape[1]))
 
 
 def _with_nans(line: str, delimiter: str | None) -> str:
-    """Spell out the empty cells."""
+    """Spell out the empty cells, and the gaps of spreadsheets and R."""
+    if "A" in line:
+        line = line.replace("#N/A", "nan").replace("NA", "nan")
     if delimiter is None:
         return line
     gap, line = 2 * delimiter, delimiter + line + delimiter
@@ -198,11 +246,8 @@ def _numbers(cells: list[str], decimal_comma: bool) -> list[float | None]:
 
 
 def _parse(lines: list[str], delimiter: str | None, decimal_comma: bool) -> _Parsed:
-    if (values := _plain_numbers(lines, delimiter, decimal_comma)) is not None:
-        is_filled = np.asarray(~np.isnan(values).all(axis=0))
-        if not is_filled.all():  # a column of NaN is a dead bin, unlike an empty one
-            is_filled |= np.array([bool(cell) for cell in _cells(lines[0], delimiter)])
-        return _Parsed(values, np.zeros(values.shape, bool), is_filled, np.full(len(lines), values.shape[1]))
+    if parsed := _plain_numbers(lines, delimiter, decimal_comma):
+        return parsed
     rows, words = [], []
     filled: set[int] = set()  # columns with a word or a spelt gap
     for index, line in enumerate(lines):
@@ -235,7 +280,21 @@ def read_table(path: Path, *, one_column: bool = False, may_be_a_list: bool = Tr
     heading = [_cells(line, delimiter) for line in lines[:first] or comments]
     if one_column and delimiter == "," and _has_decimal_commas(body, heading[-1] if first else []):
         delimiter = None
-    decimal_comma = _decimal_comma(body, delimiter)
+    if delimiter and any('"' in line for line in body):
+        body, delimiter = [_unquoted(line, delimiter) for line in body], _UNQUOTED
+    mark, is_sure, notes = "", False, []
+    if not one_column:
+        if delimiter == "," and splits_thousands([_start(line) for line in body[:_SAMPLED_LINES]]):
+            raise ValueError(
+                f"{path} has commas both between values and between thousands; save it without the latter"
+            )
+        mark, is_sure = grouping_mark(body, delimiter)
+    if is_sure:
+        body = [line.replace(mark, "") for line in body]
+        notes.append(f"took {mark!r} for a separator of thousands")
+    decimal_comma = delimiter != "," and _decimal_comma(body, delimiter)
+    if not is_sure and mark == ".,"[decimal_comma]:
+        notes.append(f"took {mark!r} for a decimal mark; if it separates thousands, multiply the values by 1000")
     parsed = _parse(body, delimiter, decimal_comma)
 
     width = parsed.values.shape[1]
@@ -269,16 +328,14 @@ def read_table(path: Path, *, one_column: bool = False, may_be_a_list: bool = Tr
         parsed.values if is_kept.all() else parsed.values[:, is_kept],
         {k: title for k, title in enumerate(titles[is_kept]) if title} if heading else {},
         " ".join([*map(_start, lines[: first + 1]), *comments]),
+        notes,
+        is_sure,
     )
 
 
 def _decimal_comma(lines: list[str], delimiter: str | None) -> bool:
     """Commas in cells are decimal marks, unless some cell shows that points are: ``0.5`` or ``1,234.5``."""
-    if delimiter == ",":
-        has_commas = any("," in cell for line in lines if '"' in line for cell in _raw_cells(line, delimiter))
-    else:
-        has_commas = any("," in line for line in lines)
-    return has_commas and not any(
+    return any("," in line for line in lines) and not any(
         re.fullmatch(r"[-+]?([\d,]*\.(\d{1,2}|\d{4,})|0\.\d+|\d+,[\d,]+\.\d+)", cell.strip(_AROUND_CELL))
         for line in lines
         if "." in line

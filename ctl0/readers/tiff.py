@@ -13,7 +13,8 @@ import tifffile
 from .. import _checks
 from .._checks import Array
 from .._kernels.threads import in_parallel
-from ..scans.options import Options
+from ..scans.options import Options, option
+from . import tiff_metadata
 from .named import Catalog
 from .source import Frames, Source
 from .stores import Store, colour_image, damaged, read_lines, reading, runs, unlogged
@@ -85,6 +86,7 @@ def _pages(path: Path, index: int) -> list[tuple[tuple[int, ...], _Page]]:
             found.append((shape, _Page(index, number, offset, dtype)))
             end = max(end, (offset or 0) and offset + page.nbytes, *np.add(page.dataoffsets, page.databytecounts))
         shape, first = found[0]
+        mixed = tiff_metadata.mixed_series(tiff)
         promised = int((tiff.imagej_metadata or {}).get("images", 1))
         if len(found) == 1 and first.offset and len(shape) == 2:
             # Stacks from ImageJ, tifffile and MetaMorph may describe their first page only; the rest follow it.
@@ -106,6 +108,11 @@ def _pages(path: Path, index: int) -> list[tuple[tuple[int, ...], _Page]]:
         raise damaged(path, f"its pages break off after number {len(found)}")
     if len(shape) > 2:
         raise colour_image(path)
+    if mixed:
+        raise ValueError(
+            f"{path} is a hyperstack of {mixed}, and a scan is one series of views. "
+            "Save one channel and one series as a stack of its own, as with Image > Duplicate in ImageJ"
+        )
     return found
 
 
@@ -129,5 +136,23 @@ def read_frames(paths: Sequence[Path], name: str) -> Frames:
     return Frames(TiffStore((len(pages), *shape), dtype, tuple(paths), pages), name)
 
 
+def describe(source: Source, options: Options) -> None:
+    """Take the pixel size that ImageJ or OME states in the first file."""
+    path, stored_axes = source.projections.store.files[0], (options.axes or "bin").split(",")[::-1]
+    if (place := stored_axes.index("bin")) == 2:  # the bins are the pages
+        return
+    with reading(path, "TIFF"), unlogged("tifffile"):
+        size = tiff_metadata.pixel_size(path, "XY"[place])
+    if options.bin_size or not size > 0:
+        return
+    if options.source_to_axis:  # such distances were in bins before the size was read, and must stay so
+        source.notes.append(
+            f"the distances are taken in bins; for mm, give the stated {size:g} as {option('bin_size')}"
+        )
+    elif source.set_bin_size(size):
+        source.newly_heeded = "the pixel size in TIFF"
+
+
 def read(path: Path, catalog: Catalog, options: Options) -> Source:
-    return Source("TIFF", read_frames([path], path.name))
+    describe(source := Source("TIFF", read_frames([path], path.name)), options)
+    return source

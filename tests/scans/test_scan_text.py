@@ -58,6 +58,36 @@ def test_an_index_and_an_angle_are_not_a_decimal_comma(tmp_path):
     assert text.read_angles(tmp_path / "angles.csv").values.tolist() == [0, 30, 60, 90]
 
 
+@given(
+    marks=st.sampled_from([(",", ","), ("\t", ","), (" ", ","), (";", "."), (",", "."), ("\t", " "), (";", "'")]),
+    most=st.sampled_from([3000, 3_000_000]),
+    is_labelled=st.booleans(),
+    seed=st.integers(0, 99),
+)
+def test_counts_with_a_separator_for_thousands(tmp_path_factory, marks, most, is_labelled, seed):
+    path, (delimiter, mark) = tmp_path_factory.mktemp("text") / "counts.csv", marks
+    counts = np.random.default_rng(seed).integers(1000, most, (40, 9))
+    counts[1 + seed % 39, 4] = 894
+    table = pd.DataFrame(counts).map(lambda count: f"{count:,}".replace(",", mark))
+    table.to_csv(path, sep=delimiter, index=is_labelled, index_label="view", header=False)
+    np.testing.assert_array_equal(text.read(path, {}, Options()).projections.store.values[:, 0], counts)
+
+
+@pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}, {"decimal": ","}])
+def test_three_decimals_are_not_thousands(tmp_path, style):
+    values = np.random.default_rng(0).uniform(1, 3, (6, 9)).round(3)
+    pd.DataFrame(values).to_csv(tmp_path / "a.csv", float_format="%.3f", **style)
+    source = text.read(tmp_path / "a.csv", {}, Options())
+    np.testing.assert_array_equal(source.projections.store.values[:, 0], values)
+    assert "if it separates thousands" in source.notes[0]
+
+
+def test_one_comma_for_cells_and_thousands_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("3,095,2,955,3,014\n2,895,3,123,3,064\n")
+    with pytest.raises(ValueError, match="between thousands"):
+        ctl0.load(tmp_path / "a.csv", arc_deg=180)
+
+
 def test_tables_from_pandas(tmp_path):
     path = tmp_path / "scan.csv"
     for style in {}, {"index": False}, {"header": False}, {"sep": ";", "decimal": ","}:

@@ -11,6 +11,7 @@ from ...scans.options import Options, option
 from .angles import view_angles
 from .recording import Recording
 from .signed import restore_counts
+from .stated_motion import undo_stated_motion
 
 
 def inspect_file(path: Path, options: Options) -> tuple[Source, Angles | None]:
@@ -36,6 +37,10 @@ def inspect_file(path: Path, options: Options) -> tuple[Source, Angles | None]:
             raise ValueError(f"flats and darks apply to counts, but the data are {source.kind}; leave them out")
         source.flats = source.darks = None
     source.flats, source.darks = (_fitted(kind, source) for kind in ("flats", "darks"))
+    for kind in ("projections", "flats", "darks"):
+        if frames := getattr(source, kind):
+            setattr(source, kind, frames.turned(source.quarter_turns))
+    undo_stated_motion(source, options)
     return source, angles
 
 
