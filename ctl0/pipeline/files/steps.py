@@ -6,7 +6,7 @@ import json
 import logging
 import math
 import re
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
@@ -79,15 +79,17 @@ class FileRun:
         self.warned: set[str] = set()
         self.worst: Outcome | None = None  # the slab that fits its data least
 
-    def finish_or_leave(self, options: dict[str, Any]) -> None:
+    def finish_or_leave(
+        self, options: dict[str, Any], before_publishing: Callable[[], None] = lambda: None
+    ) -> None:
         """`options` are the settings as the user gave them."""
         try:
-            self._finish(options)
+            self._finish(options, before_publishing)
         except BaseException as error:
             self._leave(error)
             raise
 
-    def _finish(self, options: dict[str, Any]) -> None:
+    def _finish(self, options: dict[str, Any], before_publishing: Callable[[], None]) -> None:
         state, output, progress = self.state, self.output, self.progress
         self._begin()
         if self.draft.is_published():
@@ -126,6 +128,7 @@ class FileRun:
         if stamp(self.file, output) != state.input_stamp and content_digest(self.file) != state.input_digest:
             output.discard()
             raise ValueError(_INPUT_CHANGED)
+        before_publishing()
         progress.begin("finishing the output")
         output.publish()
 
