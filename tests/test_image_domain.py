@@ -2,12 +2,15 @@
 
 import dataclasses
 import functools
+import warnings
 
 import numpy as np
 import pytest
 
 import ctl0
+from ctl0._kernels.threads import limit_threads
 from ctl0.pipeline import layout, planner
+from ctl0.pipeline.image_domain import FilteredImage
 from ctl0.scans.scan import measurement_of
 from ctl0.selection.samples import has_dense_views
 
@@ -69,6 +72,65 @@ def test_tiles_leave_no_seam(kind, monkeypatch):
     tiled = ctl0.reconstruct(scan, **settings).image
     assert 0 < np.abs(tiled - whole).max() < 0.05
     assert ctl0.psnr(tiled, truth) > ctl0.psnr(whole, truth) - 0.05
+
+
+def wide_cone(rows, **changes):
+    """Its half angle is 14°."""
+    arguments = {"source_to_axis": 96, "source_to_detector": 192, "bin_size": 2, "bins": 48, "slices": 48}
+    return ctl0.ConeBeam(angles_deg=np.arange(75) * 4.8, rows=rows, **arguments | changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "voxels"),
+    [
+        ({}, 10**6),
+        ({}, 10**4),
+        ({"tilt_deg": 2, "center": 24.7}, 10**6),
+        ({"bins": 28}, 10**6),
+    ],
+    ids=["plain", "pooled", "tilted", "cut off"],
+)
+def test_the_ends_of_a_cone_come_near_fdk_with_a_taller_detector(changes, voxels):
+    tall, short = (wide_cone(rows, image_size=48, **changes) for rows in (80, 48))
+    z, y, x = np.ogrid[-39.5:40, -23.5:24, -23.5:24]
+    egg = np.clip(21 - np.hypot(np.hypot(x, 1.2 * y), 0.7 * z), 0, 1.5) * 0.4
+    data = ctl0.Projector(tall.replace(slices=80)).forward(egg.astype(np.float32))
+    wanted = ctl0.reconstruct(data, tall, method="fbp").image
+    plain = ctl0.reconstruct(data[:, 16:64], short, method="fbp").image
+    settings = KNOWN | {"coupling": 1, "scale": 0.6, "noise": 0.2, "dtype": "float32"}
+    settings |= {"support": True, "nonnegative": True}
+    box = (range(48),) * 3
+    source = measurement_of(ctl0.Scan(data[:, 16:64], short))
+    corrected = FilteredImage(source, box, settings, 5, end_voxels=voxels).problem(box[0], box).data * 0.6
+    inside = np.hypot(*np.ogrid[-23.5:24, -23.5:24]) < 0.45 * short.bins
+    for end in np.s_[:6], np.s_[-6:]:
+        before, after = (np.linalg.norm((each - wanted)[end][:, inside]) for each in (plain, corrected))
+        assert after < 0.6 * before
+    np.testing.assert_allclose(corrected[8:-8], plain[8:-8], atol=1e-5)
+
+
+def test_a_note_names_the_slices_that_some_views_miss():
+    """A rod of radius 12 ends at the top. The rays of row 0 enter it at Z = −23.5 · (96 − 12) / 96, in slice 3."""
+    geometry, (z, y, x) = wide_cone(48), np.ogrid[-39.5:40, -23.5:24, -23.5:24]
+    rod = ((np.hypot(x, y) < 12) & (z < 5)).astype(np.float32)
+    data = ctl0.add_gaussian_noise(ctl0.Projector(geometry.replace(slices=80)).forward(rod), 0.01)
+    result = ctl0.reconstruct(data, geometry, image_domain=True, coupling=1, **KNOWN)
+    (note,) = (note for note in result.notes if "miss" in note)
+    assert "first row" in note
+    assert "slices 0:5" in note
+    assert np.std((result.image - rod[16:64])[0]) < 0.025
+
+
+def test_the_threads_do_not_decide_the_support():
+    """Faint matter at the detector's end, in one row, shows in the mean of two rows and not in that of eight."""
+    scan = scan_of("stack")[0]
+    data = scan.sinogram.copy()
+    data[:, 0, [0, 1, 2, -3, -2, -1]] += 0.3 * data.max()
+    images = []
+    for threads in 1, 4:
+        with limit_threads(threads), warnings.catch_warnings(action="ignore"):
+            images.append(ctl0.reconstruct(data, scan.geometry, image_domain=True, coupling=1, **KNOWN).image)
+    np.testing.assert_array_equal(*images)
 
 
 def test_a_region_a_mask_and_a_bound_hold():

@@ -1,22 +1,46 @@
 """The path for dense views: one FBP, and then problems in the image alone."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
 from ..calibration.diagnosis.pilot import Sinogram, affordable_pilot
-from ..geometry.footprint import Cut, clipped, widened, within
-from ..operators.ray_transform import streamed_fbp
+from ..geometry.footprint import clipped, widened, within
+from ..operators.fdk import ROWS_TO_READ
 from ..scans.measurement import Measurement, Source
 from ..solvers import extent
+from ..solvers.cone_ends import ends_reached
 from ..solvers.image_problem import ImageProblem, certainties, pose_image
 from ..solvers.scan_problem import pose
 from .recipe import for_slices
+from .streaming import Advance, filtered_box, scaled
 
 MARGIN = 12  # pixels about a tile are solved with it, since its edges count as mirrors
+_END_VOXELS = 48 * 256**2  # as in the largest tile
 _MISFIT_VIEWS = 24
+_ROWS_TO_A_MEAN = 8  # which decides whether they show matter
+
+
+class _Peaks:
+    """For each view and bin, the largest mean of a few rows. It does not depend on the runs that they come in."""
+
+    def __init__(self) -> None:
+        self._highest: Array | float = 0.0
+        self._sum: Array | float = 0.0
+        self._count = 0
+
+    def add(self, data: Array) -> None:
+        for row in range(data.shape[1]):
+            self._sum += data[:, row]
+            self._count += 1
+            if self._count % _ROWS_TO_A_MEAN == 0:
+                self._highest, self._sum = self.highest()[:, 0], 0.0
+
+    def highest(self) -> Array:
+        """As the data of one row."""
+        return np.maximum(self._highest, np.abs(self._sum) / min(self._count, _ROWS_TO_A_MEAN))[:, None]
 
 
 class FilteredImage:
@@ -28,36 +52,35 @@ class FilteredImage:
         box: tuple[range, ...],
         settings: Mapping[str, Any],
         run_length: int,
-        advance: Callable[[float], object] = float,
+        advance: Advance = float,
+        end_voxels: int = _END_VOXELS,
     ) -> None:
         """`box` has the slices to solve, and the pixels that are wanted of them."""
         self._footprint = footprint = source.footprint
         self._settings, (rays, grid), slices = settings, footprint, box[0]
         self._box = slices, *self._with_margin(box[1:])
         rows = footprint.rows_seeing(slices, to_corners=True)
-        certainty, means = np.ones(rays.rows), []
-        self.notes: tuple[str, ...] = ()
+        certainty, peaks = np.ones(rays.rows), _Peaks()
         # The slice that one plane of rays sees, if there is one. In a cone only the source's plane is such.
         row = round(rays.center_row) if rays.crosses_slices else rows[len(rows) // 2]
         self.planar = footprint.slices_at_axis(range(row, row + 1))[0]
         self._plane: Measurement | None = None
 
-        def read(part: range) -> Array:
-            part = range(rows.start + part.start, rows.start + part.stop)
-            run = source.read(Cut(part, footprint.slices_at_axis(part)))
+        def look(part: range, run: Measurement) -> None:
             certainty[part.start : part.stop] = certainties(run.data, run.weights)
-            means.append(run.data.mean(axis=1))
-            self.notes += run.notes
-            advance(len(part) / len(rows))
+            peaks.add(run.data)
             if row in part:
                 self._plane = run.in_plane(row - part.start)
-            return np.asarray(run.data, settings["dtype"])
 
-        self._image = streamed_fbp(read, rays.select_rows(rows), grid.box(*self._box), "ram-lak", run_length)
+        ends = ends_reached(source, slices, settings, end_voxels)
+        self._image, self.notes = filtered_box(source, self._box, settings, run_length, advance, look)
+        for end in ends:
+            end.correct(self._image, self._box, settings, min(run_length, ROWS_TO_READ), scaled(advance, 0))
+            self.notes += end.notes(slices)
         self._certainty = certainty[[footprint.row_at_axis(index) for index in slices]]
         self._field = None
         if settings["support"]:
-            self._field = extent.region(extent.object_rays(np.stack(means, 1), settings["noise"]), rays, grid)
+            self._field = extent.region(extent.object_rays(peaks.highest(), settings["noise"]), rays, grid)
 
     def _with_margin(self, pixels: tuple[range, ...]) -> list[range]:
         sizes = self._footprint.grid.shape[1:]

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._kernels.threads import thread_count
-from ..geometry.footprint import Footprint, footprint_of, over_the_field
+from ..geometry.footprint import Footprint, footprint_of, over_the_field, split
 from ..solvers.exterior import MARGIN as BRICK_MARGIN
 from . import slabs
 from .image_domain import MARGIN as TILE_MARGIN
@@ -41,6 +41,7 @@ class Layout:
     run_length: int = 0  # rows that stream through FBP together
     piece: tuple[int, ...] = ()  # the largest tile or brick, if the slab is cut further
     workers: int = 1  # that solve tiles at the same time
+    end_voxels: int = 0  # on which an end of a cone is solved, for the image domain
 
 
 def usual_room() -> float:
@@ -94,8 +95,7 @@ def _layouts(footprint: Footprint, settings: Settings, room: float, most: int) -
 
 
 def _even(slices: int, most: float) -> int:
-    """The thickness of as few equal slabs as can have at most so many slices."""
-    return math.ceil(slices / math.ceil(slices / max(1, int(most))))
+    return len(split(range(slices), max(1, int(most)))[-1])
 
 
 def _streamed(footprint: Footprint, settings: Settings, room: float, most: int) -> Iterator[Layout]:
@@ -116,10 +116,12 @@ def _streamed(footprint: Footprint, settings: Settings, room: float, most: int) 
         shape = min(thickness, most) + halos, *(min(side + 2 * TILE_MARGIN, size) for size in grid.shape[1:])
         tile = tile_memory(settings, math.prod(shape))
         workers = int(np.clip(_RUN_SHARE * room // tile, 1, thread_count()))
-        work = max(streaming, workers * tile)
+        end = min(thickness * side**2, rays.rows * rays.bins**2) * rays.crosses_slices
+        work = max(streaming, workers * tile, tile_memory(settings, end))
         fits = min((room - work) / per_slice - halos - 8, _TILED_CONE if rays.crosses_slices else thickness)
         slices = _even(most, max(fits, thickness))
-        yield Layout(slices, work + (slices + halos + 8) * per_slice, run_length, (thickness, side, side), workers)
+        needed = work + (slices + halos + 8) * per_slice
+        yield Layout(slices, needed, run_length, (thickness, side, side), workers, end)
 
 
 def _whole_slabs(footprint: Footprint, settings: Settings, room: float, most: int) -> Iterator[Layout]:

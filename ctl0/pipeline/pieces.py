@@ -25,9 +25,7 @@ from .memory import memory_for_a_slice
 from .recipe import Recipe, for_slices
 from .runner import Callback, Iterate, Outcome, PieceRunner, Runner, joined
 from .slabs import halo
-
-Advance = Callable[[float], object]
-"""It is told what share of a slab's work has just been done, often 0. It may raise, to end the work."""
+from .streaming import Advance, scaled
 
 _SHARPENING_SHARE = 0.2  # of the work on a slab of bricks
 
@@ -103,7 +101,9 @@ def in_tiles(
         return PieceRunner(lambda _: filtered.problem(with_halo(tile[0]), tile), recipe).until(callback=watch)
 
     half = scaled(advance, 0.5)
-    filtered = FilteredImage(source, (with_halo(kept[0]), *kept[1:]), settings, layout.run_length, half)
+    filtered = FilteredImage(
+        source, (with_halo(kept[0]), *kept[1:]), settings, layout.run_length, half, layout.end_voxels
+    )
     outcome = each_piece(solve, boxes(kept, layout.piece), kept, layout.workers, settings, callback, half)
     misfit = None if outcome.was_stopped else filtered.misfit(kept[0], outcome.volume)
     return dataclasses.replace(outcome, notes=filtered.notes, misfit=misfit, seconds=time.perf_counter() - started)
@@ -134,10 +134,6 @@ def in_bricks(
     outcome = each_piece(solve, pieces, kept, 1, settings, callback, scaled(advance, 1 - _SHARPENING_SHARE))
     note = "solved in bricks, for lack of memory, with what lies outside each modelled more roughly"
     return dataclasses.replace(outcome, notes=(*slab.notes, note), seconds=time.perf_counter() - started)
-
-
-def scaled(advance: Advance, share: float) -> Advance:
-    return lambda part: advance(share * part)
 
 
 def _brick(bricks: Bricks, box: Box, mask: Array | None, settings: Mapping[str, Any]) -> ScanProblem:

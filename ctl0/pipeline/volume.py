@@ -8,15 +8,14 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from ..geometry import region_of_interest
-from ..geometry.footprint import Cut, Footprint, within
-from ..operators.ray_transform import streamed_fbp
+from ..geometry.footprint import Footprint, within
 from ..scans.measurement import Measurement, Source
 from ..solvers.exterior import Box
 from . import pieces, slabs
 from .layout import Layout, lay_out, usual_room
-from .pieces import Advance
 from .recipe import Recipe
 from .runner import NO_HISTORY, Callback, Iterate, Outcome, Runner, joined
+from .streaming import Advance, filtered_box, scaled
 
 _BLURRED_SLICES = 2  # a row that crosses no more than this still stands for one slice
 _USUAL_ITERATIONS = 50  # of all stages together; only for telling the progress
@@ -37,7 +36,7 @@ def solve(
     with tqdm(total=len(kept), unit="row", unit_scale=True, leave=False, disable=not progress) as bar:
         try:
             for part in parts:
-                advance = pieces.scaled(bar.update, len(part))
+                advance = scaled(bar.update, len(part))
                 outcome = solve_slab(measurement, recipe, part, layout, callback, advance)
                 if part == kept:
                     volume = outcome.volume
@@ -95,20 +94,9 @@ def solve_slab(
 
 
 def _streamed(source: Source, recipe: Recipe, kept: Box, layout: Layout, advance: Advance) -> Outcome:
-    started, footprint, settings = time.perf_counter(), source.footprint, recipe.settings
-    notes: list[str] = []
-    rows = footprint.rows_seeing(kept[0], to_corners=True)
-
-    def read(part: range) -> Array:
-        part = rows[part.start : part.stop]
-        run = source.read(Cut(part, footprint.slices_at_axis(part)))
-        notes.extend(run.notes)
-        advance(len(part) / len(rows))
-        return np.asarray(run.data, settings["dtype"])
-
-    rays, grid = footprint.rays.select_rows(rows), footprint.grid.box(*kept)
-    volume = streamed_fbp(read, rays, grid, settings["filter"], layout.run_length)
-    return Outcome(volume, "converged", time.perf_counter() - started, NO_HISTORY, tuple(dict.fromkeys(notes)))
+    started = time.perf_counter()
+    volume, notes = filtered_box(source, kept, recipe.settings, layout.run_length, advance)
+    return Outcome(volume, "converged", time.perf_counter() - started, NO_HISTORY, notes)
 
 
 def _blank_unseen(volume: Array, kept: range, footprint: Footprint) -> None:

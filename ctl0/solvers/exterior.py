@@ -161,10 +161,14 @@ def pooled(problem: ScanProblem) -> ScanProblem:
         data = data[:, : rows * rays.rows].reshape(rays.views, rays.rows, rows, -1).mean(axis=2)
         return (data[..., : 2 * rays.bins : 2] + data[..., 1 : 2 * rays.bins : 2]) / 2
 
-    # Pooling averages the noise and halves each length. The error that pixels make stays the same in pixels.
-    noise = math.hypot(math.sqrt(max(problem.noise**2 - PIXEL_ERROR**2, 0) / (8 * rows)), PIXEL_ERROR)
+    noise = pooled_noise(problem.noise, 2, rows)
     data, weights = averaged(problem.data) / 2, None if problem.weights is None else averaged(problem.weights)
     return replace(problem, data=data, weights=weights, rays=rays, grid=grid, region=region, noise=noise)
+
+
+def pooled_noise(noise: float, bins: int, rows: int) -> float:
+    """Pooling averages the noise and shortens each length. The error that pixels make stays the same in pixels."""
+    return math.hypot(math.sqrt(max(noise**2 - PIXEL_ERROR**2, 0) / (bins**3 * rows)), PIXEL_ERROR)
 
 
 def doubled(volume: Array, shape: tuple[int, ...]) -> Array:
