@@ -18,7 +18,9 @@ from .phantoms import phantom as phantom
 from .phantoms import phantom_names as phantom_names
 from .phantoms import phantom_sinogram as phantom_sinogram
 from .phantoms import shepp_logan as shepp_logan
+from .pipeline.center_sweep import sweep_center as sweep_center
 from .pipeline.entry import reconstruct as reconstruct
+from .pipeline.files.batch import reconstruct_files as reconstruct_files
 from .pipeline.files.file_to_file import reconstruct_file as reconstruct_file
 from .pipeline.reading.loading import describe as describe
 from .pipeline.reading.loading import load as load

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from . import compare, info, reconstruct, sensing
+from . import centering, compare, info, reconstruct, sensing
 from .messages import in_plain_words
 
 # Plain help: importing rich would take longer than all the rest.
@@ -37,7 +37,7 @@ def _top(
     """
 
 
-for _command in (reconstruct.reconstruct, info.info, compare.compare, sensing.sensing):
+for _command in (reconstruct.reconstruct, info.info, centering.center, compare.compare, sensing.sensing):
     app.command()(in_plain_words(_command))
 
 

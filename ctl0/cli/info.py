@@ -19,7 +19,7 @@ def info(
     **flags: Any,
 ) -> None:
     """Show what a scan file holds, and what would be done to it."""
-    from ..pipeline.reading.loading import describe, open_scan
+    from ..pipeline.reading.loading import describe, description, open_scan
 
     if figure is None:
         print(describe(input, **flags))
@@ -32,6 +32,6 @@ def info(
     file = open_scan(input, **flags)
     if path.exists() and any(map(path.samefile, file.files)):
         raise ValueError(f"--figure is {figure}, which is a part of the scan; choose another name")
-    print(file)
+    print(description(file))
     save_figure(plot_overview(overview(file), file.path.name), path)
     print(f"wrote {figure}")

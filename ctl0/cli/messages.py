@@ -25,18 +25,24 @@ def in_plain_words(command: Callable[..., None]) -> Callable[..., None]:
             with _one_line_each():
                 command(**arguments)
         except KeyboardInterrupt as interrupt:
-            _say(_with_notes("interrupted", interrupt))
+            say(_with_notes("interrupted", interrupt))
             raise typer.Exit(130) from None
         except _MISTAKES as error:
             if isinstance(error, BrokenPipeError) or os.environ.get("CTL0_TRACEBACK"):
                 raise  # typer ends quietly on a closed pipe
-            _say(_with_notes(f"error: {_cause(error)}", error))
+            say(f"error: {in_one_line(error)}")
             raise typer.Exit(1) from None
 
     return wrapped
 
 
+def in_one_line(error: Exception) -> str:
+    return " ".join(line.strip() for line in _with_notes(_cause(error), error).splitlines())
+
+
 def _cause(error: Exception) -> str:
+    if not isinstance(error, _MISTAKES):
+        return f"{type(error).__name__}: {error}"
     if isinstance(error, MemoryError):
         return f"out of memory: {error}" if str(error) else "out of memory"
     if isinstance(error, OSError) and error.strerror:
@@ -48,7 +54,7 @@ def _with_notes(text: str, error: BaseException) -> str:
     return "; ".join([text, *getattr(error, "__notes__", ())])
 
 
-def _say(text: str) -> None:
+def say(text: str) -> None:
     from tqdm import tqdm
 
     tqdm.write("ctl0: " + " ".join(line.strip() for line in text.splitlines()), file=sys.stderr)  # above any bar
@@ -57,7 +63,7 @@ def _say(text: str) -> None:
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if record.name == "ctl0":  # what a library logs of a broken file would come on top of the one error
-            _say(record.getMessage())
+            say(record.getMessage())
 
 
 @contextmanager
@@ -69,7 +75,7 @@ def _one_line_each() -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in said:
             said.add(str(message))
-            _say(f"warning: {message}")
+            say(f"warning: {message}")
 
     handler, ours = _Notes(), logging.getLogger("ctl0")
     level = ours.level

@@ -12,7 +12,8 @@ import typer
 from ..pipeline.methods import SETTINGS
 from ..pipeline.settings import Setting
 from .flags import flag, with_flags
-from .scan_flags import READING_FLAGS, Input
+from .results import print_written, reconstruct_each
+from .scan_flags import READING_FLAGS, SCAN_FORMATS
 
 
 def _settings(text: str) -> dict[str, Any]:
@@ -23,6 +24,14 @@ def _settings(text: str) -> dict[str, Any]:
     if not isinstance(settings, dict):
         raise typer.BadParameter(f"give the {{...}} that an earlier run printed, in single quotes; got {text!r}")
     return settings
+
+
+def _range(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(":"))
+    except ValueError:
+        raise typer.BadParameter(f"give the lowest and the highest value, such as 0:0.05; got {text!r}") from None
+    return low, high
 
 
 def _flag_of(setting: Setting) -> inspect.Parameter:
@@ -37,16 +46,40 @@ def _flag_of(setting: Setting) -> inspect.Parameter:
 # `outliers` is both an option of the reader and a setting, and gets one flag.
 @with_flags(list({each.name: each for each in [*READING_FLAGS, *map(_flag_of, SETTINGS.values())]}.values()))
 def reconstruct(
-    input: Input,
+    *,
+    input: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="INPUT...", help=f"One scan or many: {SCAN_FORMATS}", show_default=False),
+    ] = None,
     output: Annotated[
         str,
         typer.Option(
             "--output",
             "-o",
             metavar="OUTPUT",
-            help="A .tif, .h5, .mrc, .zarr, .ome.zarr or .npy, a folder for a TIFF series, or a .png preview.",
+            help="A .tif, .h5, .mrc, .zarr, .ome.zarr or .npy, a folder for a TIFF series, or a .png preview. "
+            "For many scans, a pattern such as 'out/{name}.tif'.",
         ),
     ],
+    output_type: Annotated[
+        str | None, typer.Option(metavar="TYPE", help="float32, uint16 or uint8. Default: float32.")
+    ] = None,
+    value_range: Annotated[
+        Any,
+        typer.Option(
+            "--range",
+            metavar="LOW:HIGH",
+            parser=_range,
+            help="The values of the lowest and the highest integer. Default: from a sample of slices.",
+        ),
+    ] = None,
+    recipe: Annotated[
+        str | None,
+        typer.Option(
+            metavar="OUTPUT",
+            help="Use the options and settings of this earlier output, and without INPUT its scan too.",
+        ),
+    ] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace an existing output, or an unfinished run of another job.")
     ] = False,
@@ -69,12 +102,14 @@ def reconstruct(
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress and no notes.")] = False,
     **flags: Any,
 ) -> None:
-    """Reconstruct a slice or a volume from a scan file.
+    """Reconstruct a slice or a volume from a scan file, or from each of many.
 
     Centre and weights are found from the data. After a kill, Ctrl-C or a full disk, the same command goes on
     where it stopped.
     """
-    from ..pipeline.checking import storable
+    if not input and recipe is None:
+        raise typer.BadParameter("name a scan, or an earlier output with --recipe", param_hint="INPUT")
+    from ..pipeline.files.batch import is_pattern
     from ..pipeline.files.file_to_file import reconstruct_file
 
     if unknown := sorted(set(settings or ()) - SETTINGS.keys()):
@@ -83,12 +118,12 @@ def reconstruct(
         logging.getLogger("ctl0").setLevel(logging.WARNING)
     if allow_negative:
         flags["nonnegative"] = False
-    if flags["prior"] is not None:  # so that a module in this folder is found, as under python -m
+    if flags["prior"] or recipe:  # so that a prior's module in this folder is found, as under python -m
         sys.path.append(str(Path.cwd()))
     options = (settings or {}) | {name: value for name, value in flags.items() if value is not None}
-    running: dict[str, Any] = {"scheduler": scheduler, "memory_gb": memory_gb, "dry_run": dry_run}
-    written = reconstruct_file(input, output, overwrite=overwrite, progress=not quiet, **running, **options)
-    shape = " × ".join(map(str, written.shape))
-    print(f"would write {output}: {shape}" if dry_run else f"wrote {output}: {shape} in {written.seconds:.1f} s")
-    print(f"geometry: {written.geometry}")
-    print(f"settings: {json.dumps(storable(written.settings))}")
+    options |= {"recipe": recipe, "output_type": output_type, "value_range": value_range, "overwrite": overwrite}
+    options |= {"scheduler": scheduler, "memory_gb": memory_gb, "dry_run": dry_run, "progress": not quiet}
+    if input and (len(input) > 1 or is_pattern(output)):
+        reconstruct_each(input, output, options)
+    else:
+        print_written(reconstruct_file(input[0] if input else None, output, **options), output, dry_run)

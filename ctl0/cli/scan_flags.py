@@ -1,4 +1,4 @@
-"""The flags that say how to read a scan, which ``reconstruct`` and ``info`` share."""
+"""The flags that say how to read a scan, which the commands share."""
 
 from typing import Annotated
 
@@ -6,14 +6,11 @@ import typer
 
 from .flags import flag
 
-Input = Annotated[
-    str,
-    typer.Argument(
-        metavar="INPUT",
-        help="The scan: HDF5 (DXchange, NeXus), TIFF, PNG or a folder of them, MRC, NumPy, MATLAB, text, or a "
-        "Nikon, SkyScan or Waygate scanner's folder.",
-    ),
-]
+SCAN_FORMATS = (
+    "HDF5 (DXchange, NeXus), TIFF, PNG or a folder of them, MRC, NumPy, MATLAB, text, or a "
+    "Nikon, SkyScan or Waygate scanner's folder."
+)
+Input = Annotated[str, typer.Argument(metavar="INPUT", help=f"The scan: {SCAN_FORMATS}")]
 
 
 def _rows(text: str) -> slice | int:

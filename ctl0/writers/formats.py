@@ -57,7 +57,7 @@ class Format:
     """One file with all pixels in a run, unless a subclass says otherwise."""
 
     is_folder = False
-    holds_range = True
+    holds_record = holds_range = True
     pixels: tuple[Pixel, ...] = (FLOAT32, UINT16, UINT8)  # the types that it can hold, the usual one first
 
     def __init__(self, pixel: Pixel | None = None) -> None:
@@ -113,9 +113,9 @@ class Format:
         """Give a sound draft that has all its rows the facts of the whole run. Return the offset."""
         return self.renew_header(path, spare, header, offset, [range(header.rows)])
 
-    def read_facts(self, path: Path) -> dict[str, Any] | None:
-        """The facts of a finished output, or None if this format has no room for them."""
-        return None
+    def read_facts(self, path: Path) -> dict[str, Any]:
+        """The facts of a finished output, if the format `holds_record`."""
+        raise NotImplementedError
 
     def recognises(self, folder: Path) -> bool:
         """Whether `folder` is an output of this format, and so may be replaced with all that it holds."""
@@ -123,7 +123,7 @@ class Format:
 
 
 class Npy(Format):
-    holds_range = False
+    holds_record = holds_range = False
 
     def create(self, path: Path, header: Header) -> int:
         with path.open("wb") as file:
@@ -318,6 +318,7 @@ _MRC_LABELS = ("software", "format_version", "pixel_size", "row_spacing", "lengt
 class Mrc(Format):
     """MRC2014. Its lengths are in ångström, or as they are where the unit is not known."""
 
+    holds_record = False
     pixels = (FLOAT32, UINT16)  # its bytes are signed
 
     def create(self, path: Path, header: Header) -> int:

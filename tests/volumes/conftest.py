@@ -1,9 +1,12 @@
+import json
+
 import h5py
 import numpy as np
 import pytest
 
 import ctl0
 from ctl0._kernels.threads import limit_threads
+from ctl0.cli import main
 
 
 @pytest.fixture(autouse=True)
@@ -11,6 +14,43 @@ def one_thread():
     """Makes a slab four rows on any machine."""
     with limit_threads(1):
         yield
+
+
+@pytest.fixture
+def command(capsys, monkeypatch, tmp_path):
+    """Return a function that runs a command line in `tmp_path`, and gives its status and both streams."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as end:
+            main([str(argument) for argument in arguments])
+        return end.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def read_facts():
+    """Return a function that reads an output's facts with the format's own library."""
+
+    def read(path):
+        import tifffile
+        import zarr
+
+        match path.suffix:
+            case ".h5":
+                with h5py.File(path) as file:
+                    facts = dict(file["image"].attrs)
+                is_json = {
+                    name for name, fact in facts.items() if isinstance(fact, str) and fact[:1] in ("[", "{")
+                }
+                return facts | {name: json.loads(facts[name]) for name in is_json}
+            case ".zarr":
+                return dict(zarr.open(path, mode="r").attrs)
+        with tifffile.TiffFile(path if path.is_file() else min(path.iterdir())) as file:
+            return file.shaped_metadata[0]
+
+    return read
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..._checks import Array
 from ...writers.header import Header
 from ...writers.output import Output
 from ...writers.spans import crc_of
@@ -29,22 +28,17 @@ class CheckedDraft:
 
     def add(self, header: Header, rows: range, outcome: Outcome) -> None:
         """Store a finished piece, and mark it as done. Where rows have files of their own, those tell of it."""
-        self.write(
-            replace(header, notes=(*header.notes, *outcome.notes), misfit=outcome.misfit), rows, outcome.volume
-        )
-        if outcome.misfit is not None:
-            self.state.misfit = max(outcome.misfit, self.state.misfit or 0)
-
-    def write(self, header: Header, rows: range, images: Array) -> None:
-        assert self.state.offset is not None
-        clipped = self.output.write(
-            self._with_origin(header), self.state.offset, rows.start - self.first_row, images
-        )
+        state = self.state
+        assert state.offset is not None
+        header = replace(self._with_origin(header), notes=(*header.notes, *outcome.notes), misfit=outcome.misfit)
+        clipped = self.output.write(header, state.offset, rows.start - self.first_row, outcome.volume)
         # Read back, since some formats store more than the pixels, or other bytes than those.
         checksum = self._checksum_of(self.output.draft, rows.start, rows.stop)
         if checksum is None:
             raise OSError(errno.EIO, f"cannot write {self.output.name}: rows that were just written are missing")
-        self.state.mark_done(Piece(rows.start, rows.stop, checksum, clipped))
+        state.mark_done(Piece(rows.start, rows.stop, checksum, clipped))
+        if outcome.misfit is not None:
+            state.misfit = max(outcome.misfit, state.misfit or 0)
 
     def drop_damaged_pieces(self) -> bool:
         """Read every finished piece, and mark those that differ as not done. Return whether there were any."""

@@ -1,10 +1,10 @@
 """The one path from a scan file to an output file, for one slice or thousands."""
 
-import dataclasses
+import logging
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,22 +13,27 @@ from ... import _checks
 from ...geometry import region_of_interest
 from ...geometry.beam import Geometry
 from ...geometry.footprint import Footprint
-from ...scans.options import Options
-from ...writers.output import AnyPath, Output, as_text
-from ..checking import check_settings, with_method
+from ...writers.output import AnyPath, Output
+from ...writers.pixels import Range, clipping_note, question_clipping
+from ..checking import with_method
 from ..layout import require_a_layout, usual_room
-from ..methods import SETTINGS
 from ..reading.loading import open_scan
+from ..reading.own_units import geometry_options
 from ..reading.scan_file import ScanFile
 from . import cluster
+from .carrying import in_this_unit, question_levels
 from .input_identity import content_digest, stamp, without_paths
 from .jobs import never_partial
+from .records import Record
 from .reporting import Progress
-from .state import State, comparable
+from .request import Request
+from .state import State
 from .steps import FileRun
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_log = logging.getLogger("ctl0")
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ class WrittenFile:
     shape : tuple of int
         ``(y, x)`` or ``(row, y, x)``.
     geometry : ParallelBeam, FanBeam or ConeBeam
-        With the centre that was used, and the pixel size.
+        With the centre that was used, and the pixel size. It counts binned pixels.
     settings : dict
         Passed back to `reconstruct_file` or `reconstruct`, these skip the search for weights.
     notes : tuple of str
@@ -51,9 +56,15 @@ class WrittenFile:
     seconds : float
         Wall time of this call.
     misfit : float or None
-        As in `Reconstruction`, for the rows of this call.
+        As in `Reconstruction`, for the worst row.
     estimate : dict or None
         The forecast's ``seconds``, ``memory_gb`` and ``disk_gb``, if one was made.
+    geometry_options : dict
+        The geometry as options of `load`, such as `center`, each in the unit that the option takes.
+    value_range : (float, float) or None
+        The values that the lowest and the highest integer of the output stand for.
+    clipped : float or None
+        The share of the values that lay outside that range.
     """
 
     path: Path
@@ -65,10 +76,13 @@ class WrittenFile:
     seconds: float
     misfit: float | None = None
     estimate: dict[str, float] | None = None
+    geometry_options: dict[str, Any] = field(default_factory=dict)
+    value_range: Range | None = None
+    clipped: float | None = None
 
 
 def reconstruct_file(
-    input: AnyPath,
+    input: AnyPath | None,
     output: AnyPath,
     *,
     overwrite: bool = False,
@@ -76,6 +90,9 @@ def reconstruct_file(
     progress: bool = False,
     memory_gb: float | None = None,
     dry_run: bool = False,
+    recipe: AnyPath | Record | None = None,
+    output_type: str | None = None,
+    value_range: Range | None = None,
     **options: Any,
 ) -> WrittenFile:
     """Reconstruct a scan file into an output file, in memory that does not grow with the number of rows.
@@ -87,7 +104,7 @@ def reconstruct_file(
     Parameters
     ----------
     input : str or path
-        A file or a folder that `load` reads.
+        A file or a folder that `load` reads. With a `recipe`, None stands for the recipe's own scan.
     output : str or path
         Its ending picks the format, as in `save`. For ``.png`` only the middle row is reconstructed.
     overwrite : bool
@@ -101,6 +118,13 @@ def reconstruct_file(
         The most that the process may take; by default most of what is free. On a cluster, that of each slab.
     dry_run : bool
         Print the plan with its time, memory and disk space, and write nothing.
+    recipe : str or path, optional
+        An earlier output, whose options and settings are used where no others are given. Its own scan gives the
+        same volume again. For another scan, the centre and the corrections are found anew unless they were given.
+    output_type : {"float32", "uint16", "uint8"}, optional
+        float32 by default.
+    value_range : (float, float), optional
+        The values that the lowest and the highest integer stand for. By default a sample of slices sets them.
     **options
         The options of `load`, such as `center`, `every` and `rows`, and the settings of `reconstruct`,
         such as `method`, `lam` and `tol`.
@@ -110,11 +134,11 @@ def reconstruct_file(
     WrittenFile
     """
     began = time.perf_counter()
-    input, progress = as_text("the input", input), _checks.flag("progress", progress)
-    reading, solving = _split(options)
+    request = Request.of(input, output, recipe, options | {"output_type": output_type, "value_range": value_range})
+    progress, dry_run = _checks.flag("progress", progress), _checks.flag("dry_run", dry_run)
     budget = None if memory_gb is None else _checks.number("memory_gb", memory_gb, above=0)
-    target, dry_run = Output(output, overwrite), _checks.flag("dry_run", dry_run)
-    target.refuse_inputs([input])
+    target = request.target(output, overwrite)
+    target.refuse_inputs([request.input])
     with ExitStack() as stack:
         earlier = None
         if not dry_run:
@@ -125,30 +149,62 @@ def reconstruct_file(
         client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
         stack.enter_context(_checks.memory_budget(budget))
         reporter = stack.enter_context(Progress(progress))
-        given = {name: comparable(value) for name, value in (reading | solving).items() if value is not None}
         with never_partial():
-            opener = partial(open_scan, input, for_slices=partial(_require_memory, solving, client), **reading)
-            source, state = _open(opener, given, earlier, target, dry_run)
-        run = FileRun(source, solving, target, state, client, reporter)
-        as_given = {name: options[name] for name in options.keys() & SETTINGS.keys() - reading.keys()}
+            for_slices = partial(_require_memory, request.solving, client)
+            opener = partial(open_scan, request.input, for_slices=for_slices, **request.reading)
+            source, state = _open(opener, request, earlier, target, dry_run)
+            state.origin = request.origin(source)
+            if state.settings is None:  # or else an earlier run has done this
+                request = _fitted(request, source, state, is_scan_named=input is not None)
+        run = FileRun(source, request.solving, target, state, client, reporter)
         if dry_run:
-            forecast = run.dry_run(as_given)
+            forecast = run.dry_run(request.own_settings)
             stack.close()  # the bar goes first
             print(*forecast, sep="\n")
         else:
-            run.finish_or_leave(as_given)
-    notes, seconds = (*source.notes, *state.notes.values()), time.perf_counter() - began
+            run.finish_or_leave(request.own_settings)
+    clipped = None if dry_run else run.draft.clipped
+    if state.value_range and clipped is not None:
+        _log.info(clipping_note(target.pixel, state.value_range, clipped))
+        question_clipping(target.pixel, state.value_range, clipped)
     return WrittenFile(
         target.path,
         run.shape,
         run.geometry,
         run.settings,
-        notes,
+        (*source.notes, *state.notes.values()),
         run.resumed_rows,
-        seconds,
-        run.misfit,
+        time.perf_counter() - began,
+        state.misfit,
         run.estimate,
+        geometry_options(source),
+        state.value_range and (state.value_range[0], state.value_range[1]),
+        clipped,
     )
+
+
+def _fitted(request: Request, scan: ScanFile, state: State, is_scan_named: bool) -> Request:
+    """Fit to the scan what comes from another run, and say in the state what was done."""
+    request, notes = in_this_unit(request, scan)
+    recipe = request.recipe
+    is_repeat = (
+        recipe is not None and recipe.input_digest is not None and recipe.input_digest == state.input_digest
+    )
+    if recipe is not None:
+        how = "to its own scan, with its corrections" if is_repeat else "with the corrections found anew"
+        notes.insert(0, f"applied the recipe of {recipe.path.name}, {how}")
+        if recipe.options is None:
+            _checks.warn(
+                f"{recipe.path} holds its settings, but not how its scan was read; "
+                "give any options such as rows, binning or center again"
+            )
+        elif not (is_scan_named or is_repeat) and request.reads_as_its_recipe:
+            _checks.warn(f"{request.input} has changed since {recipe.path} was made from it")
+    if not is_repeat or request.own.keys() & {"scale", "noise"}:
+        question_levels(request.solving, scan)
+    state.notes |= {note: note for note in notes}
+    state.value_range = request.writing.get("value_range")
+    return request
 
 
 def _require_memory(solving: dict[str, Any], client: "Client | None", cone: Footprint) -> None:
@@ -157,33 +213,28 @@ def _require_memory(solving: dict[str, Any], client: "Client | None", cone: Foot
 
 
 def _open(
-    opener: Callable[..., ScanFile], given: dict[str, Any], earlier: State | None, target: Output, dry_run: bool
+    opener: Callable[..., ScanFile], request: Request, earlier: State | None, target: Output, dry_run: bool
 ) -> tuple[ScanFile, State]:
     """Return the scan and the run's state. An earlier run of the same job decides how the scan is corrected."""
+    given, recipe, repeated = request.given, request.recipe, None
     resumed = earlier if earlier is not None and earlier.may_be_job(given) else None
-    # Release 0.1.0 stored no findings, and made none of the corrections that came after it.
-    source = opener() if resumed is None else opener(resumed.findings, all_corrections=resumed.software != "0.1.0")
+    if (
+        resumed is not None
+    ):  # release 0.1.0 stored no findings, and made none of the corrections that came after it
+        source = opener(resumed.findings, all_corrections=resumed.software != "0.1.0")
+    else:
+        repeated = recipe.reopened(opener) if recipe and request.reads_as_its_recipe else None
+        source = repeated or opener()
     target.refuse_inputs(source.files)
     if "roi" in given:
         region_of_interest.require_inside(given["roi"], source.footprint.grid, source.is_stack)
     rows = len(target.kept_rows(region_of_interest.ranges(given.get("roi"), source.footprint.grid)[0]))
     state = State(stamp(source, target), without_paths(given, source), rows, findings=source.findings.as_json())
+    if recipe and repeated:
+        state.input_digest, state.slab_rows = recipe.input_digest, recipe.slab_rows
     if dry_run:  # it leaves any unfinished run as it is
         return source, state
     state = state.resumed_from(earlier, target, partial(content_digest, source))
     if resumed is not None and state is not resumed:  # the input has changed, so those findings are not of it
-        return _open(opener, given, None, target, dry_run)
+        return _open(opener, request, None, target, dry_run)
     return source, state
-
-
-def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the reader's options and the solver's, both checked. `outliers` is one of both."""
-    allowed = set(SETTINGS)
-    solving = {name: value for name, value in options.items() if name in allowed}
-    of_reader = {field.name for field in dataclasses.fields(Options)}
-    reading = {name: value for name, value in options.items() if name in of_reader}
-    allowed |= of_reader
-    if unknown := sorted(set(options) - allowed):
-        raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(sorted(allowed))}")
-    Options.of(reading)
-    return reading, check_settings(**solving)

@@ -16,12 +16,14 @@ _SPREAD_SLICES = 5
 def sampled_range(job: Job, slices: range, pixel: Pixel) -> Range:
     """Each is solved by itself, so the range does not depend on the slabs."""
     footprint, settings = job.source.footprint, dict(job.recipe.settings) | {"coupling": 0.0}
+    floor = 0 if settings.get("nonnegative") else -np.inf
     if job.layout.piece:  # then a whole slice may not fit the memory, unless it is only filtered
-        settings = with_defaults({"method": "fbp", "filter": "hann"}) | {"roi": settings.get("roi")}
+        settings = with_defaults({"method": "fbp"}) | {"roi": settings.get("roi")}
 
     def solved(index: int) -> Array:
         plane = plane_of(job.source, footprint.row_at_axis(index))
-        return Runner(plane, recipe_of(for_slices(settings, [index]), plane.footprint)).until().volume
+        recipe = recipe_of(for_slices(settings, [index]), plane.footprint)
+        return np.maximum(Runner(plane, recipe).until().volume, floor)
 
     # The object may fill only a few rows, so its clearest one joins those that are spread evenly.
     clearest = footprint.slices_at_axis(range(row := job.source.object_rows[0], row + 1))[0]

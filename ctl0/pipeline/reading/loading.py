@@ -15,9 +15,12 @@ from ...scans.scan import Scan, unchecked_scan
 from .angles import no_angles
 from .findings import Findings
 from .headers import inspect_file, recording_of
+from .own_units import detector_row
 from .preparation import contents, prepare_file
 from .sample import take_sample
 from .scan_file import ScanFile
+
+_DESCRIBED_ROWS = 8
 
 
 def load(path: PathLike, **options: Any) -> Scan:
@@ -131,10 +134,24 @@ def describe(path: PathLike, **options: Any) -> str:
     """Say what a file holds and what `load` would do with it, also if it has no angles."""
     path, checked, source, angles = _inspect(path, options)
     if angles is not None:
-        return str(prepare_file(path, checked, source, angles))
+        return description(prepare_file(path, checked, source, angles))
     views = source.projections.shape[0]
     sample = take_sample(path, recording_of(source, checked, 1), source.kind, np.arange(views))
     return "\n  ".join([str(path), *contents(source, sample), no_angles("it", views)])
+
+
+def description(file: ScanFile) -> str:
+    """Stripes and outliers are found as rows are read, so a few that show the object stand for all."""
+    start = max(0, min(file.object_rows[0] - _DESCRIBED_ROWS // 2, file.rows - _DESCRIBED_ROWS))
+    stop = min(start + _DESCRIBED_ROWS, file.rows)
+    with _checks.collected_warnings():  # each is among the notes too
+        notes = [note for note in file.read(start, stop).notes if note not in file.notes]
+    first, end = (round(detector_row(file, row - 0.5) + 0.5) for row in (start, stop))
+    place = "" if stop - start == file.rows else f"in rows {first}:{end}, as a sample: "
+    *lines, result = str(file).split("\n  ")
+    return "\n  ".join(
+        [*lines, *(place + note for note in notes or ["no value is changed as a stripe or an outlier"]), result]
+    )
 
 
 def _inspect(path: PathLike, given: dict[str, Any]) -> tuple[Path, Options, Source, Angles | None]:

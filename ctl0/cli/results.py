@@ -1,0 +1,65 @@
+"""What ``ctl0 reconstruct`` prints on standard output, for one scan and for many."""
+
+import json
+import os
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from .messages import in_one_line, say
+
+if TYPE_CHECKING:
+    from ..pipeline.files.batch import Attempt
+    from ..pipeline.files.file_to_file import WrittenFile
+
+
+def print_written(written: "WrittenFile", output: str, dry_run: bool) -> None:
+    from ..pipeline.checking import storable
+    from ..pipeline.files.spelling import as_flags
+
+    shape, angles = " × ".join(map(str, written.shape)), written.geometry.angles_deg
+    print(f"would write {output}: {shape}" if dry_run else f"wrote {output}: {shape} in {written.seconds:.1f} s")
+    views = f"{len(angles)} views from {angles.min():g}° to {angles.max():g}°"
+    print(f"geometry: {views}, with {as_flags(written.geometry_options)}")
+    print(f"settings: {json.dumps(storable(written.settings))}", flush=True)
+
+
+def reconstruct_each(inputs: list[str], output: str, options: dict[str, Any]) -> None:
+    """End with a table, also after Ctrl-C, and with status 1 if a scan failed."""
+    from tabulate import tabulate
+
+    from ..pipeline.files.batch import attempts
+
+    rows, failed = [], 0
+    try:
+        for attempt in attempts(inputs, output, **options):
+            rows.append(_row(attempt))
+            if attempt.written is not None:
+                print_written(attempt.written, attempt.output, attempt.status == "planned")
+            if attempt.error is not None:
+                if os.environ.get("CTL0_TRACEBACK"):
+                    raise attempt.error
+                say(f"error: {attempt.input}: {in_one_line(attempt.error)}")
+                failed += 1
+    finally:
+        if rows:
+            columns = ["scan", "status", "output", "centre", "misfit", "seconds", "remark"]
+            print("\n" + tabulate(rows, columns, disable_numparse=True))
+    if failed:
+        say(f"error: {failed} of {len(inputs)} scans failed")
+        raise typer.Exit(1)
+
+
+def _row(attempt: "Attempt") -> list[str]:
+    figures, count = ["", "", ""], len(attempt.warnings)
+    if written := attempt.written:
+        misfit = "" if written.misfit is None else f"{written.misfit:.2f}"
+        figures = [f"{written.geometry_options['center']:.2f}", misfit, f"{written.seconds:.1f}"]
+    remark = attempt.reason or f"{count} warning{'s' * (count > 1)}" * bool(count)
+    return [
+        attempt.input,
+        attempt.status,
+        attempt.output,
+        *figures,
+        in_one_line(attempt.error) if attempt.error else remark,
+    ]
