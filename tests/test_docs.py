@@ -3,11 +3,16 @@
 import doctest
 import importlib
 import re
+import shlex
 from pathlib import Path
 
+import h5py
+import numpy as np
 import pytest
+import tifffile
 
 import ctl0
+from ctl0.cli import main
 from ctl0.pipeline.methods import SETTINGS
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -31,6 +36,28 @@ def test_examples_run(name, tmp_path, monkeypatch):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / name).read_text(encoding="utf-8"), re.DOTALL)
     assert blocks
     exec("\n".join(blocks), {})
+
+
+def test_a_day_at_the_scanner_can_be_followed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("scans").mkdir()
+    geometry = ctl0.ParallelBeam(angles_deg=np.arange(0, 180, 9), bins=32, image_size=24)
+    sinogram = ctl0.phantom_sinogram("shepp-logan", geometry, supersample=2)
+    for seed, name in enumerate("ab"):
+        with h5py.File(f"scans/{name}.h5", "w") as file:
+            file["exchange/data"] = ctl0.add_gaussian_noise(sinogram, 0.01, seed=seed)[:, None]
+            file["exchange/theta"] = geometry.angles_deg
+    page = (ROOT / "docs/lab-day.md").read_text(encoding="utf-8")
+    for language, block in re.findall(r"```(sh|python)\n(.*?)```", page, re.DOTALL):
+        if language == "python":
+            exec(block, {})
+            continue
+        for line in block.splitlines():
+            with pytest.raises(SystemExit) as end:
+                main(shlex.split(line.replace("scans/*.h5", "scans/a.h5 scans/b.h5"))[1:])
+            assert end.value.code == 0, line
+    np.testing.assert_array_equal(tifffile.imread("again.tif"), tifffile.imread("out/b.tif"), strict=True)
+    assert sorted(path.name for path in Path("volumes").iterdir()) == ["a.h5", "b.h5"]
 
 
 @pytest.mark.parametrize(

@@ -73,6 +73,14 @@ def reconstruct(
             help="The values of the lowest and the highest integer. Default: from a sample of slices.",
         ),
     ] = None,
+    residual_image: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PATH",
+            help="Also write the FBP of what the picture leaves unexplained: noise if all is well, and lost walls "
+            "or cracks if not.",
+        ),
+    ] = None,
     recipe: Annotated[
         str | None,
         typer.Option(
@@ -123,6 +131,7 @@ def reconstruct(
     options = (settings or {}) | {name: value for name, value in flags.items() if value is not None}
     options |= {"recipe": recipe, "output_type": output_type, "value_range": value_range, "overwrite": overwrite}
     options |= {"scheduler": scheduler, "memory_gb": memory_gb, "dry_run": dry_run, "progress": not quiet}
+    options |= {"residual_image": residual_image}
     if input and (len(input) > 1 or is_pattern(output)):
         reconstruct_each(input, output, options)
     else:

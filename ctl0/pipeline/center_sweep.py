@@ -74,8 +74,7 @@ def sweep_center(
     target.refuse_inputs([as_text("the input", input)])
     with target.claimed():
         target.refuse_existing()
-        if target.state.exists():
-            raise FileExistsError(f"{target.folder} holds an unfinished run for this output; choose another")
+        target.begin_afresh()
         file = open_scan(input, for_slices=lambda _: None, **options)
         target.refuse_inputs(file.files)
         if roi is not None:

@@ -64,12 +64,7 @@ def save(
     header = replace(header, misfit=result.misfit, output_type=output.pixel.name, value_range=value_range)
     with output.claimed():
         output.refuse_existing()
-        if output.state.exists() and not overwrite:
-            raise FileExistsError(
-                f"{output.folder} holds an unfinished run for this output; "
-                "choose another path, or discard that run with overwrite=True"
-            )
-        output.discard()
+        output.begin_afresh()
         output.require_space(len(rows) * images[0].size * output.pixel.itemsize)
         offset = output.create(header)
         clipped = sum(output.write(header, offset, index, images[row : row + 1]) for index, row in enumerate(rows))

@@ -14,9 +14,10 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .formats import BY_SUFFIX, Format, Png, Tiff, TiffSeries, parts_of
+from .formats import BY_SUFFIX, Format, Npy, Png, Tiff, TiffSeries, parts_of
 from .header import Header
 from .pixels import FLOAT32, RANGE_OPTION, TYPE_OPTION, checked_range, checked_type, quantised
+from .spans import Span
 
 AnyPath = str | os.PathLike[str]
 
@@ -71,6 +72,8 @@ class Output:
         self.folder = self.path.with_name(self.path.name + ".unfinished")
         # No reader knows these by their endings, so none takes the draft for a volume.
         self.draft = self.folder / "draft"
+        self.floats = self.folder / "floats"  # a plain copy of the draft's values, if it `keeps_floats`
+        self.keeps_floats = False
         self.staged = self.folder / "staged"
         self.state = self.folder / "state.json"
         self.next_state = self.folder / "state.next"
@@ -141,6 +144,15 @@ class Output:
                 f"{self.name} exists; choose another output, or replace it with --overwrite (overwrite=True)"
             )
 
+    def begin_afresh(self) -> None:
+        """For an output that is written in one go. It takes the place of another's work only if that is allowed."""
+        if self.state.exists() and not self.overwrite:
+            raise FileExistsError(
+                f"{self.folder} holds an unfinished run for this output; "
+                "choose another path, or discard that run with --overwrite (overwrite=True)"
+            )
+        self.discard()
+
     def require_space(self, needed_bytes: int) -> None:
         disk = shutil.disk_usage(self.folder)
         if disk.total and needed_bytes > disk.free:  # some network drives give no sizes
@@ -182,7 +194,15 @@ class Output:
 
     def discard(self) -> None:
         """Throw away the unfinished work. The state goes first, so that it never tells of rows that are gone."""
-        for part in (self.state, self.next_state, self.staged, self.draft, self._replaced, self._spare):
+        for part in (
+            self.state,
+            self.next_state,
+            self.staged,
+            self.floats,
+            self.draft,
+            self._replaced,
+            self._spare,
+        ):
             _remove(part)
 
     def create(self, header: Header) -> int:
@@ -212,12 +232,21 @@ class Output:
     def write(self, header: Header, offset: int, start: int, images: Array) -> int:
         """Put ``(row, y, x)`` images into the draft, from row `start` on. Return how many values were clipped."""
         pixels, clipped = _checks.real_array("the image", images, dtype=np.float32).astype(FLOAT32, copy=False), 0
+        if self.keeps_floats:
+            with self.writing():
+                self.floats.touch()
+                Npy().write(self.floats, header, 0, start, pixels)
         if header.value_range:
             pixels, clipped = quantised(pixels, self.pixel, header.value_range)
             header = dataclasses.replace(header, clipped=clipped / pixels.size)
         with self.writing():
             self.format.write(self.draft, header, offset, start, pixels)
         return clipped
+
+    def row_spans(self, path: Path, shape: tuple[int, ...], offset: int, rows: range) -> list[Span]:
+        """Where all that `write` stores for `rows` lies. `path` is the draft, or what it has become."""
+        floats = Npy().row_spans(self.floats, shape, 0, rows) if self.keeps_floats else []
+        return [*self.format.row_spans(path, shape, offset, rows), *floats]
 
     def publish(self) -> None:
         """Give the whole draft its name."""

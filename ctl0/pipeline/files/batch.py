@@ -64,7 +64,8 @@ def reconstruct_files(inputs: Iterable[AnyPath], output: AnyPath, **arguments: A
         A pattern such as ``"out/{name}.tif"``. ``{name}`` stands for a scan's name without its ending, and
         ``{folder}`` for the name of the folder that holds it. Missing folders are made.
     **arguments
-        Those of `reconstruct_file`. `angles_file`, `flats` and `darks` may be such patterns too.
+        Those of `reconstruct_file`. `angles_file`, `flats` and `darks` may be such patterns too, and
+        `residual_image` must be one.
 
     Returns
     -------
@@ -85,8 +86,9 @@ def attempts(
     """A mistake that concerns all the scans is raised before the first."""
     if isinstance(inputs, str | os.PathLike):
         raise TypeError(f"inputs must be a list of paths, got the one path {os.fspath(inputs)!r}")
-    scans, pattern = [as_text("each input", each) for each in inputs], as_text("the output", output)
-    outputs = _outputs(scans, pattern)
+    scans = [as_text("each input", each) for each in inputs]
+    outputs = _outputs(scans, output)
+    residuals = None if options.get("residual_image") is None else _outputs(scans, options["residual_image"])
     running = {name: options.pop(name) for name in _OF_THE_RUN if name in options}
     record = None if recipe is None else Record.read(recipe)  # once, since it may be among the outputs
     Request.of(scans[0], outputs[0], record, options)
@@ -97,6 +99,7 @@ def attempts(
             for name in PATH_OPTIONS
             if isinstance(options.get(name), str | os.PathLike)
         }
+        own |= {"residual_image": residuals[number - 1]} if residuals else {}
         yield _attempt(scan, path, record, running, own)
 
 
@@ -108,7 +111,7 @@ def _attempt(
             request = Request.of(scan, output, recipe, options)
             if reason := _why_done(request, output, running.get("overwrite", False)):
                 return Attempt(scan, output, "skipped", reason=reason)
-            with _folder_for(output):
+            with _folder_for(output), _folder_for(options.get("residual_image") or output):
                 written = reconstruct_file(scan, output, recipe=recipe, **running, **options)
         except Exception as error:  # whatever one scan does, the night's other scans must run
             # Its frames would hold the run's arrays through all the later runs.
@@ -119,11 +122,12 @@ def _attempt(
     )
 
 
-def _outputs(scans: list[str], pattern: str) -> list[str]:
+def _outputs(scans: list[str], output: AnyPath) -> list[str]:
+    pattern = as_text("the output", output)
     if not scans:
         raise ValueError("inputs is empty; it needs at least one scan")
     if not is_pattern(pattern):
-        raise ValueError(f'for many scans the output must hold {{name}}, as in "out/{{name}}.tif"; got {pattern}')
+        raise ValueError(f'for many scans an output must hold {{name}}, as in "out/{{name}}.tif"; got {pattern}')
     output_format(pattern)
     # A dot in a scan's name must not pass for the ending of a TIFF series.
     closing = "" if Path(pattern).suffix or pattern.endswith(("/", os.sep)) else "/"

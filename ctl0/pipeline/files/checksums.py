@@ -97,7 +97,7 @@ class CheckedDraft:
 
     def _checksum_of(self, path: Path, start: int, stop: int) -> int | None:
         rows = self._stored(start, stop)
-        return crc_of(self.output.format.row_spans(path, self.shape, self.state.offset or 0, rows))
+        return crc_of(self.output.row_spans(path, self.shape, self.state.offset or 0, rows))
 
     def _header_checksum(self) -> int | None:
         return crc_of(self.output.format.header_spans(self.output.draft, self.shape, self.state.offset or 0))

@@ -27,6 +27,7 @@ from .jobs import never_partial
 from .records import Record
 from .reporting import Progress
 from .request import Request
+from .residual_file import draft_residual, require_room, residual_output
 from .state import State
 from .steps import FileRun
 
@@ -93,6 +94,7 @@ def reconstruct_file(
     recipe: AnyPath | Record | None = None,
     output_type: str | None = None,
     value_range: Range | None = None,
+    residual_image: AnyPath | None = None,
     **options: Any,
 ) -> WrittenFile:
     """Reconstruct a scan file into an output file, in memory that does not grow with the number of rows.
@@ -125,6 +127,9 @@ def reconstruct_file(
         float32 by default.
     value_range : (float, float), optional
         The values that the lowest and the highest integer stand for. By default a sample of slices sets them.
+    residual_image : str or path, optional
+        A second output, for the FBP of what the picture leaves unexplained: noise if all is well, and lost walls
+        or cracks if not.
     **options
         The options of `load`, such as `center`, `every` and `rows`, and the settings of `reconstruct`,
         such as `method`, `lam` and `tol`.
@@ -134,10 +139,12 @@ def reconstruct_file(
     WrittenFile
     """
     began = time.perf_counter()
-    request = Request.of(input, output, recipe, options | {"output_type": output_type, "value_range": value_range})
+    options |= {"output_type": output_type, "value_range": value_range, "residual_image": residual_image}
+    request = Request.of(input, output, recipe, options)
     progress, dry_run = _checks.flag("progress", progress), _checks.flag("dry_run", dry_run)
     budget = None if memory_gb is None else _checks.number("memory_gb", memory_gb, above=0)
     target = request.target(output, overwrite)
+    residual = None if residual_image is None else residual_output(residual_image, target)
     target.refuse_inputs([request.input])
     with ExitStack() as stack:
         earlier = None
@@ -146,6 +153,10 @@ def reconstruct_file(
             earlier = State.load(target)
             if not (earlier and earlier.is_published(target)):
                 target.refuse_existing()
+            if residual:
+                stack.enter_context(residual.claimed())
+                residual.refuse_existing()
+                residual.begin_afresh()
         client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
         stack.enter_context(_checks.memory_budget(budget))
         reporter = stack.enter_context(Progress(progress))
@@ -153,6 +164,8 @@ def reconstruct_file(
             for_slices = partial(_require_memory, request.solving, client)
             opener = partial(open_scan, request.input, for_slices=for_slices, **request.reading)
             source, state = _open(opener, request, earlier, target, dry_run)
+            if residual:
+                residual.refuse_inputs([request.input, *source.files])
             state.origin = request.origin(source)
             if state.settings is None:  # or else an earlier run has done this
                 request = _fitted(request, source, state, is_scan_named=input is not None)
@@ -161,6 +174,10 @@ def reconstruct_file(
             forecast = run.dry_run(request.own_settings)
             stack.close()  # the bar goes first
             print(*forecast, sep="\n")
+        elif residual:
+            require_room(run, residual)
+            run.finish_or_leave(request.own_settings, partial(draft_residual, run, residual))
+            residual.publish()
         else:
             run.finish_or_leave(request.own_settings)
     clipped = None if dry_run else run.draft.clipped

@@ -25,7 +25,7 @@ _COUNTING_PIXELS = {"image_size", "roi", "mask"}
 
 @dataclass(frozen=True)
 class Request:
-    """`own` is what the user gave. The last three are checked, and hold what the recipe adds."""
+    """`own` is what the user gave. The three after it are checked, and hold what the recipe adds."""
 
     input: str
     recipe: Record | None
@@ -33,11 +33,14 @@ class Request:
     reading: dict[str, Any]
     solving: dict[str, Any]
     writing: dict[str, Any]
+    has_residual: bool
 
     @classmethod
     def of(
         cls, input: AnyPath | None, output: AnyPath, recipe: AnyPath | Record | None, options: dict[str, Any]
     ) -> Self:
+        options = dict(options)
+        has_residual = options.pop("residual_image", None) is not None
         allowed = _OF_THE_READER | _OF_THE_OUTPUT | SETTINGS.keys()
         if unknown := sorted(options.keys() - allowed):
             raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(sorted(allowed))}")
@@ -63,10 +66,12 @@ class Request:
             writing["output_type"] = checked_type(writing["output_type"]).name
         if "value_range" in writing:
             writing["value_range"] = checked_range(writing["value_range"])
-        return cls(input, record, own, reading, check_settings(**solving), writing)
+        return cls(input, record, own, reading, check_settings(**solving), writing, has_residual)
 
     def target(self, output: AnyPath, overwrite: bool) -> Output:
-        return Output(output, overwrite, **self.writing)
+        target = Output(output, overwrite, **self.writing)
+        target.keeps_floats = self.has_residual
+        return target
 
     @property
     def own_settings(self) -> dict[str, Any]:
@@ -81,9 +86,10 @@ class Request:
     @property
     def given(self) -> dict[str, Any]:
         """All that tells this job from another, but for the input."""
-        recipe = {"recipe": self.recipe.digest} if self.recipe else {}
+        more: dict[str, Any] = {"recipe": self.recipe.digest} if self.recipe else {}
+        more |= {"residual_image": "asked for"} if self.has_residual else {}
         writing = {name: value for name, value in self.writing.items() if comparable(value) != FLOAT32.name}
-        return dict(comparable(self.reading | self.solving | writing | recipe))
+        return dict(comparable(self.reading | self.solving | writing | more))
 
     def job(self, scan: ScanFile) -> str:
         return digest_of(without_paths(self.given, scan))
