@@ -2,6 +2,8 @@
 
 import json
 import os
+import textwrap
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -11,6 +13,8 @@ from .messages import in_one_line, say
 if TYPE_CHECKING:
     from ..pipeline.files.batch import Attempt
     from ..pipeline.files.file_to_file import WrittenFile
+
+_REMARK = 70  # characters
 
 
 def print_written(written: "WrittenFile", output: str, dry_run: bool) -> None:
@@ -56,10 +60,12 @@ def _row(attempt: "Attempt") -> list[str]:
         misfit = "" if written.misfit is None else f"{written.misfit:.2f}"
         figures = [f"{written.geometry_options['center']:.2f}", misfit, f"{written.seconds:.1f}"]
     remark = attempt.reason or f"{count} warning{'s' * (count > 1)}" * bool(count)
+    if attempt.error:  # standard error has had all of it
+        remark = in_one_line(attempt.error).replace(str(Path(attempt.input).absolute()), attempt.input)
     return [
         attempt.input,
         attempt.status,
         attempt.output,
         *figures,
-        in_one_line(attempt.error) if attempt.error else remark,
+        textwrap.shorten(remark, _REMARK, placeholder=" …"),
     ]

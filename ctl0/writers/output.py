@@ -145,7 +145,7 @@ class Output:
             )
 
     def begin_afresh(self) -> None:
-        """For an output that is written in one go. It takes the place of another's work only if that is allowed."""
+        """For an output that is written in one go. Another run's work is discarded only if that is allowed."""
         if self.state.exists() and not self.overwrite:
             raise FileExistsError(
                 f"{self.folder} holds an unfinished run for this output; "

@@ -12,9 +12,12 @@ TV |= {"roi": "2:9,3:30,1:28"}
 
 
 @pytest.fixture(scope="module")
-def expected(scan_path):
-    scan = ctl0.load(scan_path)
-    return ctl0.reconstruct(scan, **TV).residual_image(scan)
+def expected(scan_path, tmp_path_factory):
+    scan, written = (
+        ctl0.load(scan_path),
+        ctl0.reconstruct_file(scan_path, tmp_path_factory.mktemp("a") / "a.npy", **TV),
+    )
+    return ctl0.reconstruct(scan, **written.settings).residual_image(scan)
 
 
 @pytest.mark.filterwarnings("ignore:stored the range")
@@ -29,7 +32,7 @@ def expected(scan_path):
 def test_it_is_that_of_the_picture_in_memory(tmp_path, scan_path, read_output, expected, name, options, residual):
     ctl0.reconstruct_file(scan_path, tmp_path / name, residual_image=tmp_path / residual, **options, **TV)
     found = read_output(tmp_path / residual)
-    np.testing.assert_allclose(found, expected[3] if name == "a.png" else expected, atol=0.02 * expected.std())
+    np.testing.assert_allclose(found, expected[3] if name == "a.png" else expected, atol=1e-3 * expected.std())
     assert sorted(path.name for path in tmp_path.iterdir()) == [name, residual]
 
 

@@ -215,7 +215,7 @@ def _fitted(request: Request, scan: ScanFile, state: State, is_scan_named: bool)
                 f"{recipe.path} holds its settings, but not how its scan was read; "
                 "give any options such as rows, binning or center again"
             )
-        elif not (is_scan_named or is_repeat) and request.reads_as_its_recipe:
+        elif not (is_scan_named or is_repeat) and recipe.findings and request.reads_as_its_recipe:
             _checks.warn(f"{request.input} has changed since {recipe.path} was made from it")
     if not is_repeat or request.own.keys() & {"scale", "noise"}:
         question_levels(request.solving, scan)
