@@ -9,7 +9,7 @@ import numpy as np
 from ._checks import Array
 
 _NIFTI = (".nii", ".nii.gz")
-_SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", *_NIFTI)
+_SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", ".zarr", *_NIFTI)
 _DICOM = (".dcm", ".ima")
 
 
@@ -24,7 +24,7 @@ def read_image(path: Path) -> Array:
 
     if files := _dicom_files(path):
         return _read_dicom(path, files)
-    if not path.is_file():
+    if not (path.is_file() or (path.suffix.lower() == ".zarr" and path.is_dir())):
         raise FileNotFoundError(f"there is no image {path}")
     nibabel = _medical_library("nibabel") if path.name.lower().endswith(_NIFTI) else None
     try:
@@ -32,6 +32,8 @@ def read_image(path: Path) -> Array:
             # From x to the right, y to the front and z up, to slices as a radiologist sees them.
             volume = nibabel.as_closest_canonical(nibabel.load(path)).get_fdata()
             return np.squeeze(volume[::-1, ::-1].T)
+        if path.is_dir():
+            return _read_zarr(path)
         if path.suffix.lower() == ".npy":
             return np.load(path, mmap_mode="r", allow_pickle=False)
         if path.suffix.lower() in (".tif", ".tiff"):
@@ -42,6 +44,18 @@ def read_image(path: Path) -> Array:
             return np.asarray(picture if picture.mode.startswith("I") else picture.convert("F"))
     except Exception as error:  # each decoder has errors of its own
         raise ValueError(f"cannot read {path} as an image of numbers; it may be cut off or misnamed") from error
+
+
+def _read_zarr(path: Path) -> Array:
+    """Of an OME-Zarr image, the finest level."""
+    import zarr
+
+    node: Any = zarr.open(path, mode="r")
+    if isinstance(node, zarr.Group):
+        attributes: Any = node.attrs.get("ome", node.attrs)
+        node = node[attributes["multiscales"][0]["datasets"][0]["path"]]
+    values = np.asarray(node[...])
+    return values.squeeze() if values.ndim > 3 else values
 
 
 def _medical_library(name: str) -> Any:

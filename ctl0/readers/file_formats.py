@@ -8,6 +8,10 @@ A new format needs a module and a line in `FORMATS`. The module is imported when
     A context manager that gives the `Catalog`. Options such as ``dataset=`` can then name an array.
 ``read_angles(path) -> Angles``, optional
     For a file without named arrays that can serve as ``angles_file=``.
+``read_frames(paths, name) -> Frames``, only for pictures
+    The frames of several files. A folder of them can then be a scan; `PICTURES` must name the format.
+``describe(source, options)``, optional for pictures
+    Adds what the first file states to a folder's `Source`.
 ``find_views(settings)``, only for a lab scanner's settings
     The pictures that belong to them. The scanner's folder then opens by its settings.
 """
@@ -43,6 +47,7 @@ class Format:
     listed_as: str | None = None  # in the list of formats that users see; `name` by default, "" to leave it out
     weak_mark: Mark | None = None  # may occur by chance, so it counts only in a binary file with no other mark
     by_suffix: bool = False  # old versions have no mark, so the suffix of a binary file is enough
+    remark: str | None = None  # a note for every scan whose frames are in such files
 
     @property
     def reader(self) -> ModuleType:
@@ -51,6 +56,11 @@ class Format:
     @property
     def has_catalog(self) -> bool:
         return hasattr(self.reader, "open_catalog")
+
+    @property
+    def has_pages(self) -> bool:
+        """Whether a table is stored as one frame, so that a single frame is no sign of a single view."""
+        return self in (FOLDER, *PICTURES) or self.name == "MRC"
 
     def open_catalog(self, path: Path) -> contextlib.AbstractContextManager[Catalog]:
         return self.reader.open_catalog(path) if self.has_catalog else contextlib.nullcontext({})
@@ -88,31 +98,51 @@ def _is_mdoc(head: bytes) -> bool:
     return bool(re.search(r"\[(ZValue|FrameSet|T) *=", decode(head) or ""))
 
 
+def _is_bmp(head: bytes) -> bool:
+    return head.startswith(b"BM") and head[6:10] == bytes(4)
+
+
+def _is_edf(head: bytes) -> bool:
+    return bool(re.match(rb"\s*\{\s*\w+ *=[^}]*\b(Dim_1|EDF_\w+|ByteOrder) *=", head, re.IGNORECASE))
+
+
+_LOSSY = "JPEG is lossy: it rounds the counts in blocks of 8 × 8 pixels. Use the camera's own files if they exist"
+
 # The first line whose mark fits wins.
 FORMATS = (
     Format("MATLAB 7.3", ".matlab_hdf5", _is_matlab_hdf5, listed_as=""),
     Format("HDF5", ".beamline", _is_hdf5, ".h5 .hdf5 .hdf .nxs .nx", listed_as="HDF5 (Data Exchange, NeXus)"),
     Format("TIFF", ".tiff", starts(b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), ".tif .tiff"),
-    Format("PNG", ".png", starts(b"\x89PNG"), ".png"),
+    Format("PNG", ".pictures", starts(b"\x89PNG"), ".png"),
     Format("MRC", ".mrc", None, ".mrc .mrcs .st .ali .preali", weak_mark=starts(b"MAP", at=208), by_suffix=True),
     Format("NumPy", ".npy", starts(b"\x93NUMPY"), ".npy", listed_as=".npy"),
     Format("zip", ".npz", starts(b"PK\x03\x04", b"PK\x05\x06"), ".npz", listed_as=".npz"),
     Format("MATLAB", ".matlab", _is_matlab, ".mat", by_suffix=True),
+    Format("JPEG", ".pictures", starts(b"\xff\xd8\xff"), ".jpg .jpeg", remark=_LOSSY),
+    Format("BMP", ".pictures", _is_bmp, ".bmp"),
+    Format("FITS", ".fits", starts(b"SIMPLE  ="), ".fits .fit .fts .fz"),
+    Format("EDF", ".edf", _is_edf, ".edf"),
+    _ZARR := Format("Zarr", ".zarr_folder"),
+    Format("Zeiss", ".zeiss", starts(b"\xd0\xcf\x11\xe0"), ".txrm .xrm .txm"),
     Format("Nikon", ".scanners.nikon", mentions("[XTek"), ".xtekct .xtekhelixct"),
     Format("Bruker SkyScan", ".scanners.skyscan", mentions("[Acquisition]", "Rotation Step")),
     Format("Waygate", ".scanners.waygate", mentions("[Geometry]", "FDD"), ".pca"),
     Format("Waygate", ".scanners.waygate", mentions("ImgNr", "RotPos"), ".pcp", listed_as=""),
     Format("SerialEM", ".mdoc", _is_mdoc, ".mdoc", listed_as=""),
 )
+# The formats of a folder's frames. Where it holds several, the later ones are likely previews.
+PICTURES = tuple(
+    known for name in ("TIFF", "FITS", "EDF", "PNG", "BMP", "JPEG") for known in FORMATS if known.name == name
+)
 # These two have neither mark nor suffix: any folder, and any text that no format above claims.
-_FOLDER = Format("folder", ".image_folder")
+FOLDER = Format("folder", ".image_folder")
 _TEXT = Format("text", ".text")
 
 
 def format_of(path: Path) -> Format:
     """Recognise a file by its first bytes, and by its suffix only where they say nothing."""
     if path.is_dir():
-        return _FOLDER
+        return _ZARR if any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup")) else FOLDER
     head = _head(path)
     for known in FORMATS:
         if known.mark and known.mark(head):
@@ -136,6 +166,11 @@ def format_of(path: Path) -> Format:
         f"{path} is not a kind of file that ctl0 reads: {listed} or {_TEXT.name}. "
         "Unpack it, or export it as one of these"
     )
+
+
+def picture_format(path: Path) -> Format | None:
+    """Tell a picture by its suffix, without opening it."""
+    return next((known for known in PICTURES if path.suffix.lower() in known.suffixes.split()), None)
 
 
 def _head(path: Path) -> bytes:

@@ -12,7 +12,7 @@ import numpy as np
 from .. import _checks
 from ..scans.options import Options, option
 from . import image_folder, mdoc, text
-from .file_formats import format_of
+from .file_formats import FOLDER, format_of, picture_format
 from .named import Catalog, choose_angles, listing, lookup
 from .scanner_folder import settings_in
 from .source import Angles, Frames, Source, names_angles
@@ -23,7 +23,7 @@ __all__ = ["existing", "read_source"]
 
 def read_source(path: Path, options: Options) -> Source:
     """Read the headers of a scan, with the angles, flats and darks that the options point to."""
-    is_folder = path.is_dir()
+    is_folder = format_of(path) is FOLDER
     if is_folder and (settings := settings_in(path, options)):
         path, options = settings, dataclasses.replace(options, dataset=None)
     file_format = format_of(path)
@@ -32,7 +32,10 @@ def read_source(path: Path, options: Options) -> Source:
         if is_folder and source.files and options.angle_options and options.beam is None:
             source.newly_heeded = "the scanner's settings, though angles are given"
         if not options.axes or "row" not in options.axes:
+            source.is_one_view = source.projections.is_one_view and not (options.axes or file_format.has_pages)
             source.projections = source.projections.squeezed()
+        if (pictures := picture_format(source.projections.store.files[0])) and pictures.remark:
+            source.notes.append(pictures.remark)
         if listed := _given_angles(source, catalog, options):
             source.replace_angles(listed)
         elif source.angles is None and not options.angle_options:
@@ -77,7 +80,7 @@ def _angles_beside(path: Path, source: Source) -> Angles | None:
     IMOD's refined .tlt goes before its .rawtlt, and both before SerialEM's .mdoc.
     A list in a folder counts only if it has one angle for each view.
     """
-    if path.is_dir():
+    if format_of(path) is FOLDER:
         for candidate in sorted(path.glob("*")):
             if candidate.suffix.lower() in (".tlt", ".rawtlt", ".txt", ".csv") and (
                 candidate.suffix.endswith("tlt") or names_angles(candidate.stem)
@@ -100,10 +103,10 @@ def _read_references(given: Any, kind: str) -> Frames:
         return Frames(MemoryStore.of(values), f"the given {kind}", values.ndim > 2)
     matches = [] if Path(given).exists() else glob.glob(os.fspath(given))  # noqa: PTH207 (may be absolute)
     paths = [existing(path, option(kind)) for path in matches or [os.fspath(given)]]
-    if paths[0].is_dir() or len(paths) > 1:
-        files = image_folder.images_in(paths[0]) if paths[0].is_dir() else image_folder.natural_order(paths)
+    if (is_folder := format_of(paths[0]) is FOLDER) or len(paths) > 1:
+        files = image_folder.images_in(paths[0]) if is_folder else image_folder.natural_order(paths)
         if not files:
-            raise ValueError(f"{option(kind)} is the folder {paths[0]}, which holds no TIFF or PNG files")
+            raise ValueError(f"{option(kind)} is the folder {paths[0]}, which holds {image_folder.NO_PICTURES}")
         files = image_folder.of_one_kind(files)
         return image_folder.read_frames(files, files[0].name)
     file_format = format_of(paths[0])

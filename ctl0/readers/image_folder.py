@@ -1,4 +1,4 @@
-"""A folder of TIFF or PNG files, whose names tell the projections from the flats and darks."""
+"""A folder of pictures, whose names tell the projections from the flats and darks."""
 
 import contextlib
 import fnmatch
@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import _checks
 from ..scans.options import Options, option
+from .file_formats import PICTURES, Format, format_of, picture_format
 from .named import MAX_LISTED, Catalog
 from .source import Frames, Source, role, words
 
@@ -34,23 +35,33 @@ def _visible(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if not path.name.startswith("."))
 
 
-def _is_png(path: Path) -> bool:
-    return path.suffix.lower() == ".png"
+_FIRST_PREVIEW = [known.name for known in PICTURES].index("PNG")  # this and the later formats may be previews
+NO_PICTURES = f"no {', '.join(known.name for known in PICTURES[:-1])} or {PICTURES[-1].name} files"
+
+
+def _kind(path: Path) -> Format:
+    return picture_format(path) or format_of(path)
+
+
+def _rank(path: Path) -> int:
+    return PICTURES.index(picture_format(path) or PICTURES[0])
 
 
 def images_in(folder: Path) -> list[Path]:
-    return natural_order([path for path in _visible(folder) if path.suffix.lower() in (".tif", ".tiff", ".png")])
+    return natural_order(list(filter(picture_format, _visible(folder))))
 
 
 def of_one_kind(files: list[Path]) -> list[Path]:
-    """Beside TIFF files, PNG files are previews."""
-    return [path for path in files if not _is_png(path)] or files
+    """Leave out what are likely previews, such as PNG files beside TIFF files."""
+    best = min(map(_rank, files), default=0)
+    return [path for path in files if _rank(path) == best]
 
 
 def read_frames(files: Sequence[Path], name: str) -> Frames:
-    from . import png, tiff
-
-    return (png if _is_png(files[0]) else tiff).read_frames(files, name)
+    if (kind := _kind(files[0])) not in PICTURES:
+        raise ValueError(f"{files[0]} is of {kind.name}, which cannot be one of several files; give a single file")
+    frames: Frames = kind.reader.read_frames(files, name)
+    return frames
 
 
 _FEW_FILES = 3  # so few files may be previews, and their numbers do not show what the usual step is
@@ -64,22 +75,28 @@ def _holds_a_scan(series: Series, more_than: int = 1) -> bool:
 
 def _series(folder: Path) -> Series:
     """Group the pictures in `folder` by their names without the numbers, or else by the folders that hold them."""
-    tiffs: Series = {}
-    pngs: Series = {}
+    here: list[Series] = [{} for _ in PICTURES]
     for path in images_in(folder):
-        series, ending = (pngs, ".png") if _is_png(path) else (tiffs, ".tif*")
-        series.setdefault(_NUMBER.sub("*", path.stem.lower()) + ending, []).append(path)
-    if _holds_a_scan(tiffs):
-        return tiffs
-    if _holds_a_scan(pngs, _FEW_FILES):
-        return tiffs | pngs
+        ending = ".tif*" if _rank(path) == 0 else path.suffix.lower()
+        here[_rank(path)].setdefault(_NUMBER.sub("*", path.stem.lower()) + ending, []).append(path)
+    # Photographs and reconstructed slices often lie beside a folder of projections.
+    if found := _first_scan(here[: _FIRST_PREVIEW + 1]):
+        return found
     with contextlib.suppress(PermissionError):
         for path in _visible(folder):
             if path.is_dir() and (files := of_one_kind(images_in(path))):
-                (pngs if _is_png(files[0]) else tiffs)[path.name] = files
-    if _holds_a_scan(tiffs):
-        return tiffs
-    return tiffs | pngs if _holds_a_scan(pngs, _FEW_FILES) else tiffs or pngs
+                here[_rank(files[0])][path.name] = files
+    return _first_scan(here) or next(filter(None, here), {})
+
+
+def _first_scan(by_format: list[Series]) -> Series:
+    """Return the series of the first format that has a scan, and those of the formats before it."""
+    found: Series = {}
+    for rank, series in enumerate(by_format):
+        found |= series
+        if _holds_a_scan(series, 1 if rank < _FIRST_PREVIEW else _FEW_FILES):
+            return found
+    return {}
 
 
 _MAX_STRAYS = 5  # naming more of the files that are left out would bury the note
@@ -91,16 +108,12 @@ def _projections(folder: Path, dataset: str | None) -> tuple[list[Path], list[st
         if (folder / dataset).is_dir():
             files = images_in(folder / dataset)
         if not files:
-            raise ValueError(
-                f"{option('dataset')} is {dataset!r}, and no TIFF or PNG file in {folder} matches that"
-            )
+            raise ValueError(f"{option('dataset')} is {dataset!r}, and {NO_PICTURES} in {folder} match that")
         files = of_one_kind(files)
         common = set.intersection(*(words(path.stem) for path in files))
         return [path for path in files if not _role(words(path.stem) - common)], []
     if not (series := _series(folder)):
-        raise ValueError(
-            f"{folder} holds no TIFF or PNG files; give a folder of projections, or the path of one file"
-        )
+        raise ValueError(f"{folder} holds {NO_PICTURES}; give a folder of projections, or the path of one file")
     # A sample may be called white_oak, so a name does not rule out the longest series.
     longest = max(series, key=lambda name: len(series[name]))
     plain = [name for name in series if not _role(words(name))] or [longest]
@@ -124,8 +137,8 @@ def _references(folder: Path, projections: list[Path], wanted: str) -> list[Path
         for path in _visible(folder):
             if path.is_dir() and path != projections[0].parent and _role(words(path.name)) == wanted:
                 found += images_in(path)
-    pngs = [path for path in found if _is_png(path) and _is_png(projections[0])]
-    return pngs or [path for path in found if not _is_png(path)]
+    alike = [path for path in found if _rank(path) == _rank(projections[0])]
+    return alike or of_one_kind([path for path in found if _rank(path) < _FIRST_PREVIEW])
 
 
 def _warn_of_gaps(files: list[Path]) -> None:
@@ -145,11 +158,9 @@ def read(folder: Path, catalog: Catalog, options: Options) -> Source:
     files, notes = _projections(folder, options.dataset)
     _warn_of_gaps(files)
     name = files[0].name if len(files) == 1 else f"{files[0].name} to {files[-1].name}"
-    source = Source(f"{'PNG' if _is_png(files[0]) else 'TIFF'} folder", read_frames(files, name), notes=notes)
-    if not _is_png(files[0]):
-        from . import tiff
-
-        tiff.describe(source, options)
+    source = Source(f"{_kind(files[0]).name} folder", read_frames(files, name), notes=notes)
+    if hasattr(reader := _kind(files[0]).reader, "describe"):
+        reader.describe(source, options)
     for kind in wanted:
         if found := _references(files[0].parent, files, kind):
             setattr(source, kind, read_frames(found, found[0].name))
@@ -157,6 +168,6 @@ def read(folder: Path, catalog: Catalog, options: Options) -> Source:
             # Files up there may belong to another scan.
             with contextlib.suppress(ValueError):
                 frames = read_frames(found, f"../{found[0].relative_to(files[0].parent.parent)}")
-                if frames.shape[1:] == source.projections.shape[1:] and _is_png(found[0]) == _is_png(files[0]):
+                if frames.shape[1:] == source.projections.shape[1:] and _rank(found[0]) == _rank(files[0]):
                     setattr(source, kind, frames)
     return source

@@ -94,6 +94,10 @@ class Frames:
             raise ValueError(f"{option('axes')} is {axes!r}, but {self.name} has {2 + self.is_stack} axes")
         return self.transposed(tuple(names.index(axis) for axis in AXES))
 
+    @property
+    def is_one_view(self) -> bool:
+        return self.is_stack and self.picked is None and self.shape[0] == 1 < min(self.shape[1:])
+
     def squeezed(self) -> Self:
         """Take one frame, or frames one bin wide, as a single sinogram."""
         if not self.is_stack or self.picked is not None or 1 not in self.shape[::2]:
@@ -173,6 +177,7 @@ class Source:
     air_level: float | None = None  # the stored value of air, where the file states it
     files: tuple[Path, ...] = ()  # that were read besides those of the frames and the angles, such as settings
     header_angles: Angles | None = None  # these yield to a list beside the file
+    is_one_view: bool = False  # the array has the shape (1, rows, bins), and its rows stand in for views
     quarter_turns: int = 0  # of the axis from the vertical, as in SerialEM's Tilt axis angle
     shifts: Array | None = None  # (view, 2): the rows and bins by which each view must be moved
     # Motors that move the sample in a direction that is not stated: their positions in each view, in pixels.

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import importlib
 import logging
 import math
 import os
@@ -10,6 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import IO, Any
 
 import numpy as np
@@ -27,12 +29,16 @@ def existing(path: PathLike, name: str) -> Path:
     return found
 
 
+class _ColourError(ValueError):
+    """Some pictures show their colours only when they are decoded. That is no damage."""
+
+
 @contextlib.contextmanager
 def reading(path: Path, format_name: str) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into one message that names the file."""
     try:
         yield
-    except MemoryError:
+    except (MemoryError, _ColourError):
         raise
     except (NotImplementedError, ImportError) as error:
         raise unsupported(path, str(error)) from error
@@ -55,7 +61,20 @@ def damaged(path: Path, evidence: str) -> ValueError:
 
 
 def colour_image(path: Path) -> ValueError:
-    return ValueError(f"{path} is a colour image; save it with one grey value for each pixel")
+    return _ColourError(f"{path} is a colour image; save it with one grey value for each pixel")
+
+
+def require_bytes(path: Path, end: int) -> None:
+    if end > (size := path.stat().st_size):
+        raise damaged(path, f"its header claims {end:,} bytes ({end / 1e9:,.2f} GB), and it has {size:,}")
+
+
+def optional_library(module: str, format_name: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        library = module.partition(".")[0]
+        raise ModuleNotFoundError(f"{format_name} files need {library}: pip install 'ctl0[formats]'") from None
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .._image_files import read_image
+from .._image_files import is_image, read_image
 
 _PREFIX = "bits1:"  # with the format's version
 
@@ -28,13 +28,25 @@ def pack(name: str, value: object) -> str:
         except (ValueError, zlib.error):
             raise ValueError(f"{name} is a stored mask that is cut off or damaged; pass the array again") from None
         return value
-    mask = _checks.real_array(name, read_image(Path(value)) if isinstance(value, str | os.PathLike) else value)
+    mask = _checks.real_array(name, _read(name, Path(value)) if isinstance(value, str | os.PathLike) else value)
     if mask.ndim not in (2, 3):
         raise ValueError(f"{name} must have the axes (y, x) or (row, y, x), got shape {mask.shape}")
     if not mask.any():
         raise ValueError(f"{name} is False everywhere; it must be True where the object may be")
     slices = (zlib.compress(np.packbits(part != 0).tobytes()) for part in mask.reshape(-1, *mask.shape[-2:]))
     return _joined(mask.shape[-2:], [base64.b64encode(part).decode() for part in slices])
+
+
+def _read(name: str, path: Path) -> Array:
+    """Read a picture, or a table of text with one line for each line of pixels."""
+    if is_image(path) or not path.is_file():
+        return read_image(path)
+    from ..readers.text_table import read_table
+
+    try:
+        return read_table(path).values
+    except ValueError as error:
+        raise ValueError(f"{name} must be a picture, a .npy file or a table of 0 and 1 in text: {error}") from None
 
 
 def unpack(text: str) -> Array:

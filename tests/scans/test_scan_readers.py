@@ -263,7 +263,8 @@ def test_cut_off_and_empty_files_are_refused(tmp_path):
 
 def test_wrong_kinds_of_file_are_refused(tmp_path):
     Image.new("RGB", (9, 9), "red").save(tmp_path / "photo.png")
-    Image.new("RGB", (9, 9)).save(tmp_path / "photo.jpg")
+    Image.new("RGB", (9, 9), "red").save(tmp_path / "photo.jpg")
+    Image.new("RGB", (9, 9)).save(tmp_path / "photo.gif")
     Image.new("RGB", (9, 9)).save(tmp_path / "photo.tif")
     (tmp_path / "letter.txt").write_text("Dear all,\nscan 7 is attached.\n")
     np.save(tmp_path / "list.npy", ANGLES)
@@ -271,7 +272,8 @@ def test_wrong_kinds_of_file_are_refused(tmp_path):
     np.save(tmp_path / "nan.npy", SINOGRAM * np.nan)
     (tmp_path / "folder").mkdir()
     for name, message in {
-        "photo.jpg": "not a kind of file",
+        "photo.gif": "not a kind of file",
+        "photo.jpg": "is a colour image",
         "photo.png": "colour",
         "photo.tif": "colour",
         "letter.txt": "not a number|wrong kind",

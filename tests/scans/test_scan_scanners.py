@@ -340,7 +340,7 @@ def test_real_settings(public_data, tmp_path, maker, pattern, numbers, shape, le
     """The pixel size must come out as the detector's own, which the readers do not look at."""
     for path in (public_data / "vendors" / maker).iterdir():
         shutil.copy(path, tmp_path)
-    with pytest.raises(FileNotFoundError, match="no TIFF or PNG file of this scan"):
+    with pytest.raises(FileNotFoundError, match="no picture of this scan"):
         read(tmp_path)
     # Thousands of PNG headers are read far sooner than TIFF's.
     Image.new("L", shape[::-1]).save(blank := tmp_path / "blank.png")

@@ -21,6 +21,8 @@ def inspect_file(path: Path, options: Options) -> tuple[Source, Angles | None]:
     if 1 not in source.projections.shape[::2]:
         source.projections.require_limits()
     source.projections.store.require_written(source.projections.name)
+    if source.is_one_view:
+        _require_views(source, options)
     angles = view_angles(source, options)
     source.projections.require_limits()
     if source.projections.shape[2] < 2 * options.binning or source.projections.shape[0] < 2:
@@ -42,6 +44,32 @@ def inspect_file(path: Path, options: Options) -> tuple[Source, Angles | None]:
             setattr(source, kind, frames.turned(source.quarter_turns))
     undo_stated_motion(source, options)
     return source, angles
+
+
+_UNEVEN = 0.2  # of the contrast within rows; the means of a sinogram's views differ by less
+
+
+def _require_views(source: Source, options: Options) -> None:
+    """An array (1, rows, bins) is one view, or one sinogram of a program that stores those first.
+
+    A sinogram has an angle for each row, or rows that all have about one sum.
+    """
+    frames, given = source.projections, options.angles_deg if options.angles_rad is None else options.angles_rad
+    listed = source.angles.values if given is None and source.angles and options.arc_deg is None else given
+    rows, _, bins = frames.shape
+    if listed is not None:
+        is_sinogram = np.size(listed) != 1
+    else:
+        frames.require_limits()
+        values = np.nan_to_num(frames.read(np.arange(rows), np.arange(1))[:, 0].astype(float), posinf=0, neginf=0)
+        readings = [values, np.log(values)] if (values > 0).all() else [values]
+        is_sinogram = any(each.mean(axis=1).std() <= _UNEVEN * each.std(axis=1).mean() for each in readings)
+    if not is_sinogram:
+        raise ValueError(
+            f"{frames.name} has shape (1, {rows}, {bins}), which is one view of {rows} rows, and a scan needs "
+            f"at least 2 views. If it is a sinogram of {rows} views, set {option('axes')} to view,bin"
+        )
+    source.notes.append(f"took the array of shape (1, {rows}, {bins}) for one sinogram")
 
 
 def _fitted(kind: str, source: Source) -> Frames | None:

@@ -42,7 +42,7 @@ def require_views(settings: Ini, views: Views, key: str, count: int, first: int)
     promise = f"{settings.path} promises {count} projections ({key.split('/')[1]})"
     if not views:
         raise FileNotFoundError(
-            f"{promise}, and no TIFF or PNG file of this scan lies beside it; copy the scanner's whole folder"
+            f"{promise}, and no picture of this scan lies beside it; copy the scanner's whole folder"
         )
     if min(views) == 0 or (min(views) == 1 and len(views) >= count):
         first = min(views)
