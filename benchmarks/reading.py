@@ -9,6 +9,7 @@ and reads some rows with all default corrections.
 import sys
 import tempfile
 import time
+import timeit
 import tracemalloc
 import warnings
 from pathlib import Path
@@ -35,11 +36,17 @@ def seconds(function, *arguments, **options):
     return min(times)
 
 
+def cpu_seconds(function, *arguments, **options):
+    return min(
+        timeit.repeat(lambda: function(*arguments, **options), timer=time.process_time, repeat=REPEATS, number=1)
+    )
+
+
 def text_files(folder):
     geometry = ctl0.ParallelBeam(angles_deg=np.arange(VIEWS) * 180 / VIEWS, bins=BINS, image_size=BINS * 3 // 4)
     sinogram = ctl0.add_gaussian_noise(ctl0.phantom_sinogram("shepp-logan", geometry) / 200, 0.01, seed=0)
     np.savetxt(plain := folder / "plain.csv", sinogram, "%.6f", ",")
-    text, peer = plain.read_text(), seconds(np.loadtxt, plain, delimiter=",")
+    text, peer = plain.read_text(), cpu_seconds(np.loadtxt, plain, delimiter=",")
     print(f"{len(text) / 1e6:.0f} MB; np.loadtxt takes {peer:.2f} s\n")
     print("| file | reading |\n| --- | ---: |")
     for name, spelt in {
@@ -48,9 +55,12 @@ def text_files(folder):
         "a comma at each line's end": text.replace("\n", ",\n"),
         "an empty cell": text[text.index(",") :],
         "a column of file names": "".join(f"view.tif,{line}\n" for line in text.splitlines()),
+        "every cell in quotes": '"' + text.rstrip().replace(",", '","').replace("\n", '"\n"') + '"',
+        "NA in each line": text.replace("\n", ",NA\n"),
+        "a comment on each line": text.replace("\n", " # 25 µm\n"),
     }.items():
         (path := folder / "scan.csv").write_text(spelt, "utf-8")
-        print(f"| {name} | {seconds(read_source, path, Options(arc_deg=180)) / peer:.1f}× |")
+        print(f"| {name} | {cpu_seconds(read_source, path, Options(arc_deg=180)) / peer:.1f}× |")
 
     path.write_text("0.5," * 30_000_000 + "1\n")
     for options in {"arc_deg": 180}, {}:
