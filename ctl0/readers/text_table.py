@@ -191,7 +191,7 @@ def _unquoted(line: str, delimiter: str) -> str:
 
 def _plain_numbers(lines: list[str], delimiter: str | None, decimal_comma: bool) -> _Parsed | None:
     """The quick way, for lines of equal length that hold numbers, gaps, and words in the same columns."""
-    first = _cells(lines[0], delimiter)
+    first = _cells(lines[0], delimiter) if len(lines) > 1 else []  # a single line may be a very long list
     words = [k for k, number in enumerate(_numbers(first, decimal_comma)) if number is None]
 
     @functools.lru_cache(maxsize=1)
@@ -215,7 +215,8 @@ def _plain_numbers(lines: list[str], delimiter: str | None, decimal_comma: bool)
     is_word = np.zeros(values.shape, bool)
     is_word[:, words] = True
     # A column of NaN is a dead bin, unlike an empty one.
-    is_filled = ~np.isnan(values).all(axis=0) | np.array([bool(cell) for cell in first])
+    if not (is_filled := np.asarray(~np.isnan(values).all(axis=0))).all():
+        is_filled |= np.array([bool(cell) for cell in first or _cells(lines[0], delimiter)])
     return _Parsed(values, is_word, is_filled, np.full(len(lines), values.shape[1]))
 
 
