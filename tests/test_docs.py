@@ -41,7 +41,7 @@ def test_examples_run(name, tmp_path, monkeypatch):
 def test_a_day_at_the_scanner_can_be_followed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("scans").mkdir()
-    geometry = ctl0.ParallelBeam(angles_deg=np.arange(0, 180, 9), bins=32, image_size=24)
+    geometry = ctl0.ParallelBeam(angles_deg=np.arange(0, 180, 9), bins=15, image_size=11)
     sinogram = ctl0.phantom_sinogram("shepp-logan", geometry, supersample=2)
     for seed, name in enumerate("ab"):
         with h5py.File(f"scans/{name}.h5", "w") as file:

@@ -94,6 +94,12 @@ def scan_path(tmp_path_factory, make_counts, write_scan):
 
 
 @pytest.fixture(scope="session")
+def narrow_scan(tmp_path_factory, make_counts, write_scan):
+    """Ten rows of 15 bins, which are too few for a pilot and so are quick to open. Do not change it."""
+    return write_scan(tmp_path_factory.mktemp("narrow") / "scan.h5", make_counts(10, bins=15))
+
+
+@pytest.fixture(scope="session")
 def read_output():
     """Return a function that reads an output with the format's own library."""
 

@@ -15,7 +15,7 @@ FBP = ["--method", "fbp", "-q"]
 @pytest.fixture
 def scans(tmp_path, monkeypatch, make_counts, write_scan):
     monkeypatch.chdir(tmp_path)
-    return [write_scan(f"{name}.h5", np.roll(make_counts(2, seed=k), k, axis=2)) for k, name in enumerate("abc")]
+    return [write_scan(f"{name}.h5", make_counts(2, bins=15, seed=k)) for k, name in enumerate("abc")]
 
 
 def statuses(out):
@@ -48,7 +48,7 @@ def test_an_output_of_other_options_or_content_is_not_done(scans, make_counts, w
 
     run()
     assert run(filter="hann") == ["failed", "failed"]
-    write_scan("a.h5", make_counts(2, seed=9))
+    write_scan("a.h5", make_counts(2, bins=15, seed=9))
     assert run() == ["failed", "skipped"]
     assert run(overwrite=True) == ["written", "skipped"]
 

@@ -19,12 +19,12 @@ import ctl0
 from ctl0.pipeline.files import jobs, steps, value_range
 from ctl0.pipeline.layout import Layout
 
-FBP = {"method": "fbp", "center": 15.5, "align": False, "tilt_deg": 0, "bin_size": 0.05}
+FBP = {"method": "fbp", "center": 7, "align": False, "tilt_deg": 0, "bin_size": 0.05}
 
 
 @pytest.fixture(scope="module")
-def floats(tmp_path_factory, scan_path):
-    return np.load(ctl0.reconstruct_file(scan_path, tmp_path_factory.mktemp("floats") / "a.npy", **FBP).path)
+def floats(tmp_path_factory, narrow_scan):
+    return np.load(ctl0.reconstruct_file(narrow_scan, tmp_path_factory.mktemp("floats") / "a.npy", **FBP).path)
 
 
 @pytest.fixture(scope="module")
@@ -51,9 +51,9 @@ def check(integers, facts, floats):
     ],
 )
 def test_values_come_back_within_half_a_step(
-    tmp_path, scan_path, floats, read_output, read_facts, name, output_type
+    tmp_path, narrow_scan, floats, read_output, read_facts, name, output_type
 ):
-    written = ctl0.reconstruct_file(scan_path, tmp_path / name, output_type=output_type, **FBP)
+    written = ctl0.reconstruct_file(narrow_scan, tmp_path / name, output_type=output_type, **FBP)
     integers = read_output(written.path)
     assert (integers.dtype, written.clipped) == (output_type, 0)
     assert np.ptp(integers) > 0.4 * np.iinfo(output_type).max
@@ -86,9 +86,9 @@ def test_a_blank_image_and_a_hot_pixel(tmp_path, result):
 
 
 @pytest.mark.filterwarnings("default")
-def test_clipping_is_reported(command, scan_path, floats, tmp_path, read_facts):
-    flags = "--method fbp --center 15.5 --no-align --tilt 0 --bin-size 0.05 --output-type uint16 --range -0.5:2"
-    status, _, err = command("reconstruct", scan_path, "-o", "a.tif", *flags.split())
+def test_clipping_is_reported(command, narrow_scan, floats, tmp_path, read_facts):
+    flags = "--method fbp --center 7 --no-align --tilt 0 --bin-size 0.05 --output-type uint16 --range -0.5:2"
+    status, _, err = command("reconstruct", narrow_scan, "-o", "a.tif", *flags.split())
     share = np.mean((floats < -0.5) | (floats > 2))
     assert (status, share > 0.01) == (0, True)
     assert f"warning: stored the range -0.5:2 as uint16, which clips {100 * share:.3g}%" in err
@@ -97,9 +97,9 @@ def test_clipping_is_reported(command, scan_path, floats, tmp_path, read_facts):
         assert [file.imagej_metadata[name] for name in ("cf", "c0", "c1")] == [0, -0.5, 2.5 / 65535]
 
 
-def test_a_stopped_run_keeps_its_range_and_its_count(tmp_path, scan_path, floats, read_facts, monkeypatch):
+def test_a_stopped_run_keeps_its_range_and_its_count(tmp_path, narrow_scan, floats, read_facts, monkeypatch):
     def run(**more):
-        return ctl0.reconstruct_file(scan_path, tmp_path / "a.tif", output_type="uint8", **FBP, **more)
+        return ctl0.reconstruct_file(narrow_scan, tmp_path / "a.tif", output_type="uint8", **FBP, **more)
 
     def stop_at_the_second(job, rows, *more, solve=jobs.Job.solve):
         if rows.start:
@@ -122,16 +122,16 @@ def test_the_range_finds_an_object_in_few_rows(tmp_path, make_counts, write_scan
         return value_range.sampled_range(dataclasses.replace(job, layout=Layout(4, 0, piece=piece)), *more)
 
     monkeypatch.setattr(steps, "sampled_range", in_this_layout)
-    scan = write_scan(tmp_path / "scan.h5", make_counts(20, filled=slice(0, 2)))
-    quick = {"method": "tv", "lam": 1, "max_iterations": 5, "supersample": 1, "coupling": 0.5, "roi": "2:30,2:30"}
+    scan = write_scan(tmp_path / "scan.h5", make_counts(20, bins=15, filled=slice(0, 2)))
+    quick = {"method": "tv", "lam": 1, "max_iterations": 5, "supersample": 1, "coupling": 0.5, "roi": "1:14,1:14"}
     written = ctl0.reconstruct_file(scan, tmp_path / "a.tif", output_type="uint16", **quick)
     assert written.clipped == 0
     assert tifffile.imread(written.path).max() > 2**14
 
 
-def test_mrc_and_the_pyramid(tmp_path, scan_path, floats):
+def test_mrc_and_the_pyramid(tmp_path, narrow_scan, floats):
     mrc, ome = (
-        ctl0.reconstruct_file(scan_path, tmp_path / name, output_type="uint16", **FBP).path
+        ctl0.reconstruct_file(narrow_scan, tmp_path / name, output_type="uint16", **FBP).path
         for name in ("a.mrc", "a.ome.zarr")
     )
     assert mrcfile.validate(mrc, report := io.StringIO()), report.getvalue()
@@ -139,17 +139,19 @@ def test_mrc_and_the_pyramid(tmp_path, scan_path, floats):
         labels = dict(label.split(": ") for label in file.get_labels() if ": " in label)
         check(file.data, {name: json.loads(labels[name]) for name in ("range", "clipped")}, floats)
     group = zarr.open_group(ome, mode="r")
-    np.testing.assert_allclose(group["1"][...], block_reduce(group["0"][...], 2, np.mean), atol=0.5)
+    np.testing.assert_allclose(
+        group["1"][...], block_reduce(np.float64(group["0"]), 2, np.nanmean, np.nan), atol=0.5
+    )
 
 
-def test_a_range_sets_a_previews_black_and_white(tmp_path, scan_path, floats):
-    written = ctl0.reconstruct_file(scan_path, tmp_path / "a.png", value_range=(-5, 20), **FBP)
+def test_a_range_sets_a_previews_black_and_white(tmp_path, narrow_scan, floats):
+    written = ctl0.reconstruct_file(narrow_scan, tmp_path / "a.png", value_range=(-5, 20), **FBP)
     with Image.open(written.path) as picture:
         check(np.asarray(picture), {"range": (-5, 20), "clipped": float(picture.text["clipped"])}, floats[5])
 
 
-def test_a_recipe_hands_on_its_range_in_the_new_unit(tmp_path, scan_path):
-    first = ctl0.reconstruct_file(scan_path, tmp_path / "a.tif", output_type="uint16", **FBP)
+def test_a_recipe_hands_on_its_range_in_the_new_unit(tmp_path, narrow_scan):
+    first = ctl0.reconstruct_file(narrow_scan, tmp_path / "a.tif", output_type="uint16", **FBP)
     second = ctl0.reconstruct_file(None, tmp_path / "b.tif", recipe=first.path, bin_size=0.5)
     np.testing.assert_allclose(tifffile.imread(second.path), tifffile.imread(first.path).astype(int), atol=1)
     assert (
@@ -170,14 +172,14 @@ def test_a_recipe_hands_on_its_range_in_the_new_unit(tmp_path, scan_path):
         ("a.npy", {"output_type": "uint16"}, "no room for the range"),
     ],
 )
-def test_what_cannot_be_stored_is_refused(tmp_path, scan_path, name, options, words):
+def test_what_cannot_be_stored_is_refused(tmp_path, narrow_scan, name, options, words):
     with pytest.raises(ValueError, match=words):
-        ctl0.reconstruct_file(scan_path, tmp_path / name, **options)
+        ctl0.reconstruct_file(narrow_scan, tmp_path / name, **options)
     assert not any(tmp_path.iterdir())
 
 
-def test_hdf5_has_the_voxels_size_in_micrometres(tmp_path, scan_path, result):
-    with h5py.File(ctl0.reconstruct_file(scan_path, tmp_path / "a.h5", binning=2, **FBP).path) as file:
+def test_hdf5_has_the_voxels_size_in_micrometres(tmp_path, narrow_scan, result):
+    with h5py.File(ctl0.reconstruct_file(narrow_scan, tmp_path / "a.h5", binning=2, **FBP).path) as file:
         np.testing.assert_allclose(file["image"].attrs["element_size_um"], [100, 100, 100])
     with h5py.File(ctl0.save(result, tmp_path / "no-unit.h5")) as file:
         assert "element_size_um" not in file["image"].attrs

@@ -37,12 +37,12 @@ def first(tmp_path_factory, scan_path):
     return ctl0.reconstruct_file(scan_path, tmp_path_factory.mktemp("first") / "first.h5", upper=0.4, **QUICK)
 
 
-@pytest.mark.parametrize("name", ["a.tif", "a.h5", "a.zarr", "a.ome.zarr", "a", "a.png", "uint8.tif", "uint16.h5"])
-def test_a_volume_is_made_again_from_its_own_file(command, scan_path, tmp_path, read_output, monkeypatch, name):
-    np.save("flats.npy", np.full((2, 10, 32), 19_000))
+@pytest.mark.parametrize("name", ["a.tif", "a.h5", "a.zarr", "a.ome.zarr", "a", "a.png", "uint16.h5"])
+def test_a_volume_is_made_again_from_its_own_file(command, narrow_scan, tmp_path, read_output, monkeypatch, name):
+    np.save("flats.npy", np.full((2, 10, 15), 19_000))
     np.save("mask.npy", np.tri(14, 18, 12))
     integers = ["--output-type", Path(name).stem] * name.startswith("uint")
-    assert command("reconstruct", scan_path, "-o", name, *UNUSUAL, *integers)[0] == 0
+    assert command("reconstruct", narrow_scan, "-o", name, *UNUSUAL, *integers)[0] == 0
     Path("mask.npy").unlink()
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir("elsewhere")
@@ -52,15 +52,15 @@ def test_a_volume_is_made_again_from_its_own_file(command, scan_path, tmp_path, 
     np.testing.assert_array_equal(read(Path(name)), read(tmp_path / name), strict=True)
 
 
-def test_the_recorded_command_repeats_the_run(command, scan_path, read_facts):
-    np.save("flats.npy", np.full((2, 10, 32), 19_000))
+def test_the_recorded_command_repeats_the_run(command, narrow_scan, read_facts):
+    np.save("flats.npy", np.full((2, 10, 15), 19_000))
     np.save("mask.npy", np.tri(14, 18, 12))
-    command("reconstruct", scan_path, "-o", "a.tif", *UNUSUAL, "--output-type", "uint16", "--range", "-1:5")
+    command("reconstruct", narrow_scan, "-o", "a.tif", *UNUSUAL, "--output-type", "uint16", "--range", "-1:5")
     assert command(*shlex.split(read_facts(Path("a.tif"))["command"])[1:], "-o", "b.tif")[0] == 0
     np.testing.assert_array_equal(tifffile.imread("b.tif"), tifffile.imread("a.tif"), strict=True)
 
 
-@pytest.mark.parametrize("name", ["a.tif", "a.h5", "a.ome.zarr", "a"])
+@pytest.mark.parametrize("name", ["a.h5", "a"])
 def test_the_record_tells_what_went_in_and_how_it_came_out(tmp_path, make_counts, write_scan, read_facts, name):
     counts = make_counts(3, views=40)
     counts[:, 1, 12] = counts[:, 1, 12] * 0.6

@@ -8,14 +8,14 @@ import ctl0
 from ctl0.pipeline.files import jobs, residual_file
 
 TV = {"method": "tv", "lam": 3, "max_iterations": 8, "supersample": 1, "ray_model": "joseph", "coupling": 0}
-TV |= {"roi": "2:9,3:30,1:28"}
+TV |= {"roi": "2:9,3:14,1:13"}
 
 
 @pytest.fixture(scope="module")
-def expected(scan_path, tmp_path_factory):
+def expected(narrow_scan, tmp_path_factory):
     scan, written = (
-        ctl0.load(scan_path),
-        ctl0.reconstruct_file(scan_path, tmp_path_factory.mktemp("a") / "a.npy", **TV),
+        ctl0.load(narrow_scan),
+        ctl0.reconstruct_file(narrow_scan, tmp_path_factory.mktemp("a") / "a.npy", **TV),
     )
     return ctl0.reconstruct(scan, **written.settings).residual_image(scan)
 
@@ -29,16 +29,20 @@ def expected(scan_path, tmp_path_factory):
         ("a.png", {}, "r.npy"),
     ],
 )
-def test_it_is_that_of_the_picture_in_memory(tmp_path, scan_path, read_output, expected, name, options, residual):
-    ctl0.reconstruct_file(scan_path, tmp_path / name, residual_image=tmp_path / residual, **options, **TV)
+def test_it_is_that_of_the_picture_in_memory(
+    tmp_path, narrow_scan, read_output, expected, name, options, residual
+):
+    ctl0.reconstruct_file(narrow_scan, tmp_path / name, residual_image=tmp_path / residual, **options, **TV)
     found = read_output(tmp_path / residual)
     np.testing.assert_allclose(found, expected[3] if name == "a.png" else expected, atol=1e-3 * expected.std())
     assert sorted(path.name for path in tmp_path.iterdir()) == [name, residual]
 
 
-def test_a_png_is_grey_at_zero_and_a_stopped_run_solves_nothing_again(tmp_path, scan_path, expected, monkeypatch):
+def test_a_png_is_grey_at_zero_and_a_stopped_run_solves_nothing_again(
+    tmp_path, narrow_scan, expected, monkeypatch
+):
     def run():
-        ctl0.reconstruct_file(scan_path, tmp_path / "a.npy", residual_image=tmp_path / "r.png", **TV)
+        ctl0.reconstruct_file(narrow_scan, tmp_path / "a.npy", residual_image=tmp_path / "r.png", **TV)
 
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -54,15 +58,15 @@ def test_a_png_is_grey_at_zero_and_a_stopped_run_solves_nothing_again(tmp_path, 
         np.testing.assert_allclose(np.asarray(picture), greys, atol=1.5)
 
 
-def test_each_scan_of_a_batch_gets_one(command, scan_path, tmp_path):
-    line = "reconstruct", scan_path, "-o", "{name}.tif", "--method", "fbp", "--rows", 4, "--residual-image"
+def test_each_scan_of_a_batch_gets_one(command, narrow_scan, tmp_path):
+    line = "reconstruct", narrow_scan, "-o", "{name}.tif", "--method", "fbp", "--rows", 4, "--residual-image"
     assert "must hold {name}" in command(*line, "r.tif")[2]
     assert command(*line, "residuals/{name}.tif")[0] == 0
     assert (tmp_path / "residuals/scan.tif").is_file()
 
 
 def test_it_replaces_neither_the_scan_nor_the_picture_nor_an_old_file(tmp_path, make_counts, write_scan):
-    scan = write_scan(tmp_path / "scan.h5", make_counts(1))
+    scan = write_scan(tmp_path / "scan.h5", make_counts(1, bins=15))
     for residual, overwrite, words in (
         (scan, True, "the input"),
         (scan, False, "exists"),
