@@ -34,8 +34,8 @@ def read_source(path: Path, options: Options) -> Source:
         if not options.axes or "row" not in options.axes:
             source.is_one_view = source.projections.is_one_view and not (options.axes or file_format.has_pages)
             source.projections = source.projections.squeezed()
-        if (pictures := picture_format(source.projections.store.files[0])) and pictures.remark:
-            source.notes.append(pictures.remark)
+        for known in filter(None, map(picture_format, source.projections.store.files[:1])):
+            source.notes += [known.remark] if known.remark else []
         if listed := _given_angles(source, catalog, options):
             source.replace_angles(listed)
         elif source.angles is None and not options.angle_options:

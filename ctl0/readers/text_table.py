@@ -15,6 +15,7 @@ from .. import _checks
 from .._checks import Array
 from ..geometry.angle_units import MAX_VIEWS
 from ..geometry.beam import MAX_BINS
+from .source import names_angles
 from .text_files import decode
 from .thousands import grouping_mark, splits_thousands
 
@@ -145,6 +146,17 @@ def _first_numbers(rows: list[list[str]]) -> int:
     return len(rows)
 
 
+_HEADING_LINES = 5  # a title further down belongs to a second list
+
+
+def _above_angles(rows: list[list[str]]) -> int:
+    """Count the rows above a table's title for angles. Numbers there describe the scan, as in Nikon's lists."""
+    for index, row in enumerate(rows[: min(_HEADING_LINES, len(rows) // 2)]):
+        if len(row) > 1 and any(map(names_angles, row)) and not any(map(_DIGITS.fullmatch, row)):
+            return index
+    return 0
+
+
 _SAMPLED_LINES = 200  # enough to find the delimiter and the end of the heading
 _SAMPLED_CELLS = 32  # the start of a line shows whether it is a title
 _SAMPLED_LENGTH = 1024  # characters that hold so many cells
@@ -273,12 +285,14 @@ def read_table(path: Path, *, one_column: bool = False, may_be_a_list: bool = Tr
     all_lines, comments = _bare_lines(_text(path))
     lines = [line for line in all_lines if line.strip(_NOTHING)]
     delimiter = _splitter([_start(line) for line in lines[len(lines) // 2 :][:_SAMPLED_LINES]])
-    first = _first_numbers([_cells(_start(line), delimiter)[:_SAMPLED_CELLS] for line in lines[:_SAMPLED_LINES]])
+    starts = [_cells(_start(line), delimiter)[:_SAMPLED_CELLS] for line in lines[:_SAMPLED_LINES]]
+    skipped = _above_angles(starts) if one_column else 0
+    first = skipped + _first_numbers(starts[skipped:])
     if first == len(lines[:_SAMPLED_LINES]):
         raise ValueError(f"{path} holds no lines of numbers; it is empty or the wrong kind of file")
     body = lines[first:]
     _require_limits(path, body, delimiter, may_be_a_list)
-    heading = [_cells(line, delimiter) for line in lines[:first] or comments]
+    heading = [_cells(line, delimiter) for line in lines[skipped:first] or comments]
     if one_column and delimiter == "," and _has_decimal_commas(body, heading[-1] if first else []):
         delimiter = None
     if delimiter and any('"' in line for line in body):
