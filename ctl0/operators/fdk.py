@@ -8,6 +8,7 @@ The volume is a sum over the rows. So they stream through in runs, and each is r
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,14 @@ def fdk(data: Array, rays: ConeRays, grid: Grid, filter: str) -> Array:
     return streamed_fdk(lambda rows: data[:, rows.start : rows.stop], rays, grid, filter, 2 * rays.rows)
 
 
-def streamed_fdk(read: RowReader, rays: ConeRays, grid: Grid, filter: str, run_length: int) -> Array:
+def streamed_fdk(
+    read: RowReader,
+    rays: ConeRays,
+    grid: Grid,
+    filter: str,
+    run_length: int,
+    advance: Callable[[float], object] = float,
+) -> Array:
     """It reads the rows that the grid needs in rising order, and back-projects up to `run_length` together."""
     cover = upright_cover(rays)[0] if rays.tilt_deg else range(rays.rows)
     upright = rays.select_rows(cover).replace(tilt_deg=0.0)
@@ -58,24 +66,37 @@ def streamed_fdk(read: RowReader, rays: ConeRays, grid: Grid, filter: str, run_l
             _filter(data, upright.select_rows(part), view_filter, strips[:, :, within(shifted(part, 1), run)])
             del data
         assert strips is not None and columns is not None
-        _back_project(
-            strips, upright.select_rows(run), grid, (run.start == needed.start, run.stop == needed.stop), columns
-        )
+        is_end, share = (run.start == needed.start, run.stop == needed.stop), len(run) / len(needed)
+        _back_project(strips, upright.select_rows(run), grid, is_end, columns, advance, share)
     assert columns is not None
     volume = np.empty(grid.shape, columns.dtype)
     transpose_each(columns[:, :, : grid.slices], volume.swapaxes(0, 1))
     return volume
 
 
-def _back_project(strips: Array, rays: ConeRays, grid: Grid, is_end: tuple[bool, bool], columns: Array) -> None:
+def _back_project(
+    strips: Array,
+    rays: ConeRays,
+    grid: Grid,
+    is_end: tuple[bool, bool],
+    columns: Array,
+    advance: Callable[[float], object],
+    share: float,
+) -> None:
     """Past an end of all the rows, the last one stands in."""
+    tiles = -(-grid.shape[1] // TILE)
+
+    def add_to_tiles(*arguments: Any) -> None:
+        back_project_filtered(*arguments)
+        advance(share * len(range(*arguments[-2:])) / tiles)
+
     if is_end[0]:
         strips[:, :, 0] = strips[:, :, 1]
     if is_end[1]:
         strips[:, :, rays.rows + 1] = strips[:, :, rays.rows]
     in_parallel(
-        back_project_filtered,
-        -(-grid.shape[1] // TILE),
+        add_to_tiles,
+        tiles,
         strips,
         rays.rows + 2,
         (-1e9 if is_end[0] else 0.0, 1e9 if is_end[1] else rays.rows + 1.0),

@@ -73,14 +73,20 @@ def fbp(data: Array, rays: Rays, grid: Grid, filter: str = "ram-lak") -> Array:
     return KERNELS[type(rays)].fbp(data, rays, grid, filter)
 
 
-def streamed_fbp(read: RowReader, rays: Rays, grid: Grid, filter: str, run_length: int) -> Array:
-    """FBP from data that `read` gives a run of rows at a time. Where rows are slices, the grid has them all."""
+def streamed_fbp(
+    read: RowReader, rays: Rays, grid: Grid, filter: str, run_length: int, advance: Callable[[float], object]
+) -> Array:
+    """FBP from data that `read` gives a run of rows at a time. Where rows are slices, the grid has them all.
+
+    `advance` is told each share of the back-projection that is done.
+    """
     if isinstance(rays, ConeRays):
-        return streamed_fdk(read, rays, grid, filter, run_length)
+        return streamed_fdk(read, rays, grid, filter, run_length, advance)
     volume = None
     for first in range(0, rays.rows, run_length):
         rows = range(first, min(first + run_length, rays.rows))
         part = fbp(read(rows), rays.select_rows(rows), grid.box(rows), filter)
+        advance(len(rows) / rays.rows)
         if len(rows) == rays.rows:
             return part
         volume = np.empty(grid.shape, part.dtype) if volume is None else volume

@@ -14,8 +14,9 @@ from ..solvers import extent
 from ..solvers.cone_ends import ends_reached
 from ..solvers.image_problem import ImageProblem, certainties, pose_image
 from ..solvers.scan_problem import pose
+from . import costs
 from .recipe import for_slices
-from .streaming import Advance, filtered_box, scaled
+from .streaming import Advance, filtered_box, shared
 
 MARGIN = 12  # pixels about a tile are solved with it, since its edges count as mirrors
 _END_VOXELS = 48 * 256**2  # as in the largest tile
@@ -54,8 +55,12 @@ class FilteredImage:
         run_length: int,
         advance: Advance = float,
         end_voxels: int = _END_VOXELS,
+        later_cost: float = 0.0,
     ) -> None:
-        """`box` has the slices to solve, and the pixels that are wanted of them."""
+        """`box` has the slices to solve, and the pixels that are wanted of them.
+
+        `advance` also covers the caller's work at a `later_cost`, for which there is then `self.advance`.
+        """
         self._footprint = footprint = source.footprint
         self._settings, (rays, grid), slices = settings, footprint, box[0]
         self._box = slices, *self._with_margin(box[1:])
@@ -73,9 +78,12 @@ class FilteredImage:
                 self._plane = run.in_plane(row - part.start)
 
         ends = ends_reached(source, slices, settings, end_voxels)
-        self._image, self.notes = filtered_box(source, self._box, settings, run_length, advance, look)
-        for end in ends:
-            end.correct(self._image, self._box, settings, min(run_length, ROWS_TO_READ), scaled(advance, 0))
+        of_fbp = sum(costs.fbp(footprint, self._box))
+        of_ends = [costs.end(end) + costs.reading(footprint, len(end.rows)) for end in ends]
+        in_fbp, *in_ends, self.advance = shared(advance, of_fbp, *of_ends, later_cost)
+        self._image, self.notes = filtered_box(source, self._box, settings, run_length, in_fbp, look)
+        for end, in_end in zip(ends, in_ends, strict=True):
+            end.correct(self._image, self._box, settings, min(run_length, ROWS_TO_READ), in_end)
             self.notes += end.notes(slices)
         self._certainty = certainty[[footprint.row_at_axis(index) for index in slices]]
         self._field = None

@@ -11,14 +11,13 @@ from ..geometry import region_of_interest
 from ..geometry.footprint import Footprint, within
 from ..scans.measurement import Measurement, Source
 from ..solvers.exterior import Box
-from . import pieces, slabs
+from . import costs, pieces, slabs
 from .layout import Layout, lay_out, usual_room
 from .recipe import Recipe
-from .runner import NO_HISTORY, Callback, Iterate, Outcome, Runner, joined
+from .runner import NO_HISTORY, Callback, Outcome, Runner, joined
 from .streaming import Advance, filtered_box, scaled
 
 _BLURRED_SLICES = 2  # a row that crosses no more than this still stands for one slice
-_USUAL_ITERATIONS = 50  # of all stages together; only for telling the progress
 
 
 def solve(
@@ -80,16 +79,9 @@ def solve_slab(
     slab, recipe, part = source.read(cut), recipe.for_slices(cut.slices), within(slices, cut.slices)
     if layout.piece:
         return pieces.in_bricks(slab, recipe, (range(part.start, part.stop), *kept[1:]), layout, callback, advance)
-    left = 1.0
-
-    def watch(iteration: int, iterate: Iterate) -> object:
-        nonlocal left
-        advance(share := min(1 / _USUAL_ITERATIONS, left / 10))
-        left -= share
-        return callback is not None and callback(iteration, iterate)
-
-    outcome = Runner(slab, recipe).until(callback=watch)
-    advance(left)
+    iterating = pieces.Iterating(advance, costs.usual_iterations(settings), callback)
+    outcome = Runner(slab, recipe).until(callback=iterating)
+    iterating.finish()
     return outcome if slices == cut.slices else dataclasses.replace(outcome, volume=outcome.volume[part].copy())
 
 

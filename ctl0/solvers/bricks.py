@@ -6,14 +6,14 @@ of all that lies outside it, and its result takes the place of the coarse one. T
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
-from ..geometry.footprint import clipped, split, widened, within
+from ..geometry.footprint import Footprint, clipped, split, widened, within
 from ..noise import noise_level
 from .exterior import (
     MARGIN,
@@ -32,25 +32,47 @@ from .scan_problem import ScanProblem
 
 USUAL_STEERING: Mapping[str, Any] = {"method": "steered", "lam": 1.0, "edge": 0.03, "window": 1.1}
 _COARSE_VOXELS = 2**22  # the coarse grid has no more, nor more than a brick
-_SHARPENING_ITERATIONS = 4
+SHARPENING_ITERATIONS, SHARPENING_MARGIN = 4, 2
 
 
 def boxes(whole: Box, shape: tuple[int, ...]) -> list[Box]:
     return list(itertools.product(*map(split, whole, shape)))
 
 
+def exterior_boxes(sizes: tuple[int, ...], brick: tuple[int, ...]) -> list[Box]:
+    """Cut a grid into boxes that take no more memory than a brick. A flat one would be mostly margin."""
+    voxels, margins = math.prod(size + 2 * MARGIN for size in brick), 2 * SHARPENING_MARGIN
+    slices = len(split(range(sizes[0]), max(brick[0], int(voxels ** (1 / 3)) - margins))[-1])
+    width = min(brick[-1], math.isqrt(voxels // (slices + margins)) - margins)
+    return boxes(tuple(map(range, sizes)), (slices, width, width))
+
+
+def coarse_factor(footprint: Footprint, brick: tuple[int, ...]) -> int:
+    """By how much the first solve is coarser."""
+    (rays, grid), factor, most = footprint, 1, min(_COARSE_VOXELS, math.prod(brick))
+    while math.prod(grid.shape) > most * factor ** (2 + rays.crosses_slices) and min(grid.shape[1:]) > factor:
+        factor *= 2
+    return factor
+
+
 class Bricks:
     """The volume so far, and what it leaves unexplained. No brick is larger than `shape`, but for its margin."""
 
-    def __init__(self, problem: ScanProblem, settings: Mapping[str, Any], shape: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        problem: ScanProblem,
+        settings: Mapping[str, Any],
+        shape: tuple[int, ...],
+        advance: Callable[[float], object] = float,
+    ) -> None:
         if not starts_from_variation(settings):
             settings = {**USUAL_STEERING} | {"coupling": float(problem.rays.crosses_slices)}
         noise = problem.noise or math.hypot(noise_level(problem.data[:, problem.rays.rows // 2]), PIXEL_ERROR)
         self._plain, self._settings = replace(problem, supersample=1, noise=noise), settings
-        self.boxes = boxes(tuple(map(range, problem.grid.shape)), shape)
-        coarse, factor = self._plain, 1
-        while coarse.region.size > min(_COARSE_VOXELS, math.prod(shape)) and min(coarse.grid.shape[1:]) > 1:
-            coarse, factor = pooled(coarse), 2 * factor
+        self.boxes = exterior_boxes(problem.grid.shape, shape)
+        coarse, factor = self._plain, coarse_factor(problem.footprint, shape)
+        for _ in range(factor.bit_length() - 1):
+            coarse = pooled(coarse)
         image = rough_solution(coarse, settings).image
         factors = [factor if problem.rays.crosses_slices else 1, factor, factor]
 
@@ -58,11 +80,12 @@ class Bricks:
         self._volume, self._residual = np.zeros(problem.grid.shape, np.float16), problem.data.copy()
         for box in self.boxes:
             self.put(box, _enlarged(image, factors, box) * problem.region[as_index(box)])
+            advance(1 / len(self.boxes))
 
-    def problem(self, kept: Box, supersample: int = 1) -> ScanProblem:
+    def problem(self, kept: Box, supersample: int = 1, margin: int = MARGIN) -> ScanProblem:
         """The problem whose result is these voxels."""
         box = tuple(
-            clipped(widened(part, MARGIN), size) for part, size in zip(kept, self._volume.shape, strict=True)
+            clipped(widened(part, margin), size) for part, size in zip(kept, self._volume.shape, strict=True)
         )
         start = self._volume[as_index(box)].astype(self._residual.dtype)
         brick = brick_of(replace(self._plain, supersample=supersample), box, self._residual, start)
@@ -79,10 +102,10 @@ class Bricks:
 
     def sharpen(self, box: Box) -> None:
         """A few iterations bring back most of the details that the coarse grid lacks."""
-        problem = self.problem(box)
+        problem = self.problem(box, margin=SHARPENING_MARGIN)
         if problem.region.any():
             solver = variation_solver(problem, self._settings)
-            for _ in itertools.islice(solver.states(self._settings["lam"]), _SHARPENING_ITERATIONS):
+            for _ in itertools.islice(solver.states(self._settings["lam"]), SHARPENING_ITERATIONS):
                 pass
             self.put(box, solver.image[problem.kept])
 

@@ -35,11 +35,11 @@ _ZERO_ROWS = 3  # on the detector's side of the edge; a tilted one is interpolat
 
 
 def ends_reached(source: Source, slices: range, settings: Mapping[str, Any], voxels: int) -> list["End"]:
-    """The ends that hold matter and some of these slices. Each is solved on at most so many `voxels`."""
+    """The ends that hold matter and some of these slices. Each is solved on at most so many `voxels`, if any."""
     footprint, ends = source.footprint, []
     for row, outwards in (0, -1), (footprint.rays.rows - 1, 1):
         crossed = footprint.slices_crossed(range(row, row + 1))
-        if footprint.rise(row) > 1 and _from(crossed, outwards, slices):
+        if voxels and footprint.rise(row) > 1 and _from(crossed, outwards, slices):
             edge = source.read(Cut(range(row, row + 1), clipped(crossed, footprint.grid.slices)))
             if radius := _radius_of_matter(edge, settings):
                 pixels = pose(edge, _for_all_voxels(settings)).grid.pixels
@@ -63,6 +63,9 @@ class End:
         self.voxels = math.ceil(slices / self._factor) * pixels // self._factor**2
         self.views = len(self._views(_VIEWS_TO_SOLVE))
 
+    def slices_among(self, slices: range) -> range:
+        return _from(self._crossed, self._outwards, slices)
+
     def notes(self, slices: range) -> tuple[str, ...]:
         if not _overlap(self._doubtful, slices):
             return ()
@@ -81,7 +84,7 @@ class End:
         advance: Callable[[float], object],
     ) -> None:
         """Add what `image`, the FDK of a `box` of the source's grid, lacks. Rows are read in runs."""
-        factor, slices = self._factor, _from(self._crossed, self._outwards, box[0])
+        factor, slices = self._factor, self.slices_among(box[0])
         data = self._pooled(run_length, advance)
         problem = pose(data, _for_all_voxels(settings))
         problem = replace(problem, noise=pooled_noise(problem.noise * factor, factor, factor))
