@@ -34,15 +34,15 @@ class Iterating:
     """It tells the progress of a solve whose length is not known: evenly at first, and then ever more slowly."""
 
     def __init__(self, advance: Advance, usual_iterations: int, callback: Callback | None) -> None:
-        self._advance, self._usual, self._callback, self._left = advance, usual_iterations, callback, 1.0
+        self._tell, self._usual, self._callback, self._left = advance, usual_iterations, callback, 1.0
 
     def __call__(self, iteration: int, iterate: Iterate) -> object:
-        self._advance(share := min(1 / self._usual, self._left / 4))
+        self._tell(share := min(1 / self._usual, self._left / 4))
         self._left -= share
         return self._callback is not None and self._callback(iteration, iterate)
 
     def finish(self) -> None:
-        self._advance(self._left)
+        self._tell(self._left)
 
 
 def each_piece(

@@ -60,7 +60,7 @@ def for_region(problem: ScanProblem, ys: range, xs: range, settings: Mapping[str
 
 
 def starts_from_variation(settings: Mapping[str, Any]) -> bool:
-    return settings["method"] in ("steered", "tv") or settings.get("model") in ("grouped", "tethered")
+    return settings["method"] in ("steered", "tv") or settings.get("model") in ("grouped", "tethered", "nonlocal")
 
 
 def as_index(box: Box) -> tuple[slice, ...]:

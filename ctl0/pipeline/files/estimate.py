@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -41,6 +41,14 @@ _SIDE_BY_SIDE = 1.15  # threads that each have a piece slow one another by about
 _BYTES_A_SECOND = 4e8  # of writing the output and checking it
 
 
+class Seconds(NamedTuple):
+    total: float
+    of_last_stage: float = 0.0  # on the sinogram
+
+    def after(self, earlier: float) -> "Seconds":
+        return Seconds(earlier + self.total, self.of_last_stage)
+
+
 def peak_bytes(job: Job, slabs_at_once: int) -> int:
     """The process's peak so far covers the calibration and the search."""
     ahead = psutil.Process().memory_info().rss + slabs_at_once * job.layout.bytes
@@ -60,12 +68,12 @@ def describe(job: Job, parts: list[range], slabs_at_once: int) -> str:
     return text + f", {slabs_at_once} at a time" * (slabs_at_once > 1)
 
 
-def seconds(job: Job, parts: list[range]) -> float:
+def seconds(job: Job, parts: list[range]) -> Seconds:
     """Wall time for these slabs, with this machine's threads."""
     source, settings = QuietSource(job.source.file, job.source.staged), job.recipe.settings
     footprint = source.footprint
     if not parts:
-        return 0.0
+        return Seconds(0.0)
     cuts = [slabs.cut_for(footprint, part, settings) for part in parts]
     run = min(ROWS_TO_READ, job.layout.run_length or ROWS_TO_READ, max(len(cut.rows) for cut in cuts))
     rows = about(source.object_rows[0], run, footprint.rays.rows)
@@ -74,19 +82,19 @@ def seconds(job: Job, parts: list[range]) -> float:
     _, ys, xs = region_of_interest.ranges(settings.get("roi"), footprint.grid)
     total += 4 * sum(map(len, parts)) * len(ys) * len(xs) / _BYTES_A_SECOND
     if slabs.are_independent(footprint, settings):
-        return total + _of_slices(source, job.recipe, sum(map(len, parts)))
+        return _of_slices(source, job.recipe, sum(map(len, parts))).after(total)
     if not job.layout.run_length:
-        return total + _of_iterations(source, job, parts, cuts)
+        return _of_iterations(source, job, parts, cuts).after(total)
     usual = sorted(cuts, key=lambda cut: len(cut.rows))[len(cuts) // 2]
     of_a_row, of_a_voxel = _rates_of_fbp(footprint, usual, job.layout.run_length)
     total += sum(of_a_row * len(cut.rows) + of_a_voxel * len(cut.slices) * len(ys) * len(xs) for cut in cuts)
     if not job.recipe.stages:
-        return total
+        return Seconds(total)
     pace = of_a_voxel / costs.projecting(footprint, 1)
     for end in ends_reached(source, spanned(cuts[0].slices, cuts[-1].slices), settings, job.layout.end_voxels):
         times = sum(bool(end.slices_among(cut.slices)) for cut in cuts)
         total += times * (to_read * len(end.rows) + pace * costs.end(end))
-    return total + _of_tiles(source, job, parts)
+    return Seconds(total + _of_tiles(source, job, parts))
 
 
 def _timed(work: Callable[..., Any], *arguments: Any) -> float:
@@ -99,11 +107,19 @@ def _timed(work: Callable[..., Any], *arguments: Any) -> float:
     return taken
 
 
-def _of_slices(source: QuietSource, recipe: Recipe, count: int) -> float:
+def _of_slices(source: QuietSource, recipe: Recipe, count: int) -> Seconds:
     row, workers = source.object_rows[0], min(count, thread_count())
     plane, recipe = plane_of(source, row), recipe.for_slices([row])
+    moments = {}  # of the last iterate before the last stage, and of the last of all
+
+    def note(number: int, _: object) -> None:
+        moments[number > 0] = time.perf_counter()
+
     with limit_threads(thread_count() // workers):
-        return _timed(lambda: Runner(plane, recipe).until()) * count / workers * _SIDE_BY_SIDE ** (workers > 1)
+        taken = _timed(lambda: Runner(plane, recipe).until(callback=note))
+    of_last_stage = moments[True] - moments[False] if len(moments) == 2 else taken
+    times = count / workers * _SIDE_BY_SIDE ** (workers > 1)
+    return Seconds(taken * times, of_last_stage * times)
 
 
 def _rates_of_fbp(footprint: Footprint, cut: Cut, run_length: int) -> tuple[float, float]:
@@ -141,7 +157,7 @@ def _of_tiles(source: QuietSource, job: Job, parts: list[range]) -> float:
     return rate * tile_voxels(source.footprint, tiles, settings)
 
 
-def _of_iterations(source: QuietSource, job: Job, parts: list[range], cuts: list[Cut]) -> float:
+def _of_iterations(source: QuietSource, job: Job, parts: list[range], cuts: list[Cut]) -> Seconds:
     """The sample is a few iterations of each stage, on a narrow box of a usual slab."""
     footprint, settings, piece = source.footprint, job.recipe.settings, job.layout.piece
     plain = {name: value for name, value in settings.items() if name not in ("mask", "roi", "initial")}
@@ -179,8 +195,10 @@ def _of_iterations(source: QuietSource, job: Job, parts: list[range], cuts: list
     sample = _made_up(slab, slices, side, plain)
     times = _time_stages(sample, job.recipe, plain)
     cost = costs.iteration(sample.footprint, tuple(map(range, sample.grid.shape)))
-    of_stages = sum(begin + (count - 1) * each for (begin, each), count in zip(times, counts, strict=True))
-    return (solving * of_stages + once * times[0][1] / sample.supersample**2) / cost
+    of_stages = [
+        solving / cost * (begin + (count - 1) * each) for (begin, each), count in zip(times, counts, strict=True)
+    ]
+    return Seconds(sum(of_stages), of_stages[-1]).after(once / cost * times[0][1] / sample.supersample**2)
 
 
 def _made_up(slab: Footprint, slices: range, side: int, settings: dict[str, Any]) -> ScanProblem:

@@ -156,14 +156,18 @@ class FileRun:
     def _forecast(self, job: Job, disk_bytes: int) -> list[str]:
         self.progress.begin("timing a sample")
         parts = self._parts()
-        at_once, seconds = job.slabs_at_once(len(parts), self._room), estimate.seconds(job, parts)
+        at_once = job.slabs_at_once(len(parts), self._room)
+        seconds, of_last_stage = estimate.seconds(job, parts)
         _checks.release_memory()
         memory, disk = estimate.peak_bytes(job, at_once) / 1e9, disk_bytes / 1e9
         self.estimate = {"seconds": seconds, "memory_gb": memory, "disk_gb": disk}
+        saving = (
+            f'; {in_words(of_last_stage)} of the time is the nonlocal stage, which method="steered" leaves out'
+        )
         return [
             f"plan: {estimate.describe(job, parts, at_once)}",
             f"estimate: {in_words(seconds)} on {thread_count()} threads of this machine, at most {memory:.2f} GB "
-            f"of memory, and {disk:.3g} GB of disk",
+            f"of memory, and {disk:.3g} GB of disk" + saving * (self.settings.get("model") == "nonlocal"),
         ]
 
     def _leave(self, error: BaseException) -> None:
