@@ -49,7 +49,7 @@ def reconstruct(
     *,
     input: Annotated[
         list[str] | None,
-        typer.Argument(metavar="INPUT...", help=f"One scan or many: {SCAN_FORMATS}", show_default=False),
+        typer.Argument(metavar="INPUT", help=f"One scan or many: {SCAN_FORMATS}", show_default=False),
     ] = None,
     output: Annotated[
         str,
@@ -110,10 +110,10 @@ def reconstruct(
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress and no notes.")] = False,
     **flags: Any,
 ) -> None:
-    """Reconstruct a slice or a volume from a scan file, or from each of many.
+    """Reconstruct a slice or a volume from a scan file.
 
-    Centre and weights are found from the data. After a kill, Ctrl-C or a full disk, the same command goes on
-    where it stopped.
+    Many scans are done in turn. Centre and weights are found from the data. After a kill, Ctrl-C or a full
+    disk, the same command goes on where it stopped.
     """
     if not input and recipe is None:
         raise typer.BadParameter("name a scan, or an earlier output with --recipe", param_hint="INPUT")

@@ -7,8 +7,8 @@ import typer
 from .flags import flag
 
 SCAN_FORMATS = (
-    "HDF5 (DXchange, NeXus), TIFF, PNG or a folder of them, MRC, NumPy, MATLAB, text, or a "
-    "Nikon, SkyScan or Waygate scanner's folder."
+    "HDF5 (DXchange, NeXus), MRC, Zarr, Zeiss .txrm, NumPy, MATLAB or text; TIFF, PNG, JPEG, BMP, FITS or EDF, or "
+    "a folder of them; or a Nikon, SkyScan or Waygate scanner's folder."
 )
 Input = Annotated[str, typer.Argument(metavar="INPUT", help=f"The scan: {SCAN_FORMATS}")]
 

@@ -26,10 +26,11 @@ _DESCRIBED_ROWS = 8
 def load(path: PathLike, **options: Any) -> Scan:
     """Read a scan from a file, a folder of pictures or a lab scanner's folder, and turn it into line integrals.
 
-    The formats are Data Exchange, NeXus, other HDF5, TIFF, PNG, MRC, ``.npy``, ``.npz``, MATLAB, text, and the
-    settings files of Nikon, SkyScan and Waygate scanners. Flats, darks and the air level are applied, bad values
-    masked, stripes removed and the rotation centre found. Outliers, a constant offset, changing flats, motion
-    and a tilted axis are corrected where the data show them.
+    The formats are Data Exchange, NeXus, other HDF5, TIFF, PNG, JPEG, BMP, FITS, EDF, MRC, Zarr, ``.npy``,
+    ``.npz``, MATLAB, text, Zeiss ``.txrm``, and the settings files of Nikon, SkyScan and Waygate scanners.
+
+    Flats, darks and the air level are applied, bad values masked, stripes removed and the rotation centre found.
+    Outliers, a constant offset, changing flats, motion and a tilted axis are corrected where the data show them.
     The scan's `notes` say what was done, and a `DataWarning` names what could not be corrected.
 
     Parameters
