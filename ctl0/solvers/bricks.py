@@ -32,6 +32,7 @@ from .scan_problem import ScanProblem
 
 USUAL_STEERING: Mapping[str, Any] = {"method": "steered", "lam": 1.0, "edge": 0.03, "window": 1.1}
 _COARSE_VOXELS = 2**22  # the coarse grid has no more, nor more than a brick
+_TINY = float(np.finfo(np.float16).tiny)
 SHARPENING_ITERATIONS, SHARPENING_MARGIN = 4, 2
 
 
@@ -93,7 +94,8 @@ class Bricks:
 
     def put(self, box: Box, image: Array) -> None:
         """Replace some voxels by an image in the problem's unit."""
-        stored, new = self._volume[as_index(box)], image.astype(np.float16)
+        # Values that are subnormal in half precision take twenty times as long to convert.
+        stored, new = self._volume[as_index(box)], np.where(np.abs(image) < _TINY, 0, image).astype(np.float16)
         change = new.astype(self._residual.dtype) - stored
         stored[:] = new
         if change.any():
