@@ -19,7 +19,7 @@ _LEVELS = ("scale", "noise")
 _IN_THE_IMAGES_UNIT = ("scale", "upper", "value_range")
 _LENGTHS = {"bin_size", "source_to_axis", "source_to_detector", "beam"}
 _SAMPLED_ROWS = 3
-_CONTRADICTS = 1.4  # the rows of one scan, and the samples of a series, usually differ by a smaller factor
+_CONTRADICTS = 1.75  # the rows of one scan can differ by a factor of 1.5, and a doubled pixel must show
 
 
 def in_this_unit(request: Request, scan: ScanFile) -> tuple[Request, list[str]]:
