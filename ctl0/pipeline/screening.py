@@ -7,9 +7,10 @@ import numpy as np
 
 from .. import _checks
 from ..calibration.corrections.counts import find_offset
-from ..calibration.diagnosis.causes import DOUBTFUL_MISFIT, POOR_MISFIT, poor_fit_warning
+from ..calibration.diagnosis.causes import POOR_MISFIT, poor_fit_warning
 from ..calibration.diagnosis.outliers import without_outliers
 from ..calibration.diagnosis.pilot import Sinogram, affordable_pilot
+from ..calibration.diagnosis.verdict import DOUBTFUL_MISFIT
 from ..geometry.footprint import Footprint
 from ..scans.measurement import Measurement, Source
 from ..scans.scan import Scan, binning_of, is_screened
@@ -101,4 +102,4 @@ def judge_fit(outcome: Outcome, lam: float, source: Source) -> None:
     plane = plane_of(source, source.object_rows[0])
     sinogram = Sinogram.of(plane.data[:, 0], None if plane.weights is None else plane.weights[:, 0], plane.rays)
     if (has_converged and lam <= _STRONG_LAM) or affordable_pilot(sinogram).misfit > DOUBTFUL_MISFIT:
-        _checks.warn(poor_fit_warning(outcome.misfit, sinogram, binning_of(plane.notes)))
+        _checks.warn(poor_fit_warning(outcome.misfit, sinogram.measurement, binning_of(plane.notes)))

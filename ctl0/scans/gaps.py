@@ -4,6 +4,9 @@ import numpy as np
 
 from .._checks import Array
 
+ROW_REACH = 2  # a lost row is made from rows no farther off
+_GUESS_WEIGHT = 0.25
+
 
 def fill_gaps(stack: Array, masked: Array, angles_rad: Array) -> None:
     """Interpolate the `masked` values of a ``(view, row, bin)`` stack in place, each row by itself.
@@ -19,6 +22,21 @@ def fill_gaps(stack: Array, masked: Array, angles_rad: Array) -> None:
             by_angle = sinogram[order].T
             _bridge_in_place(by_angle, np.broadcast_to(lost[order], by_angle.shape))
             sinogram[order] = by_angle.T
+
+
+def fill_rows(stack: Array, weights: Array) -> None:
+    """Interpolate short runs of wholly masked rows in place. Left empty, each would be a crack.
+
+    A slice of a stack has no other rays, so they get a share of their neighbours' weight.
+    """
+    is_lost = ~weights.any(axis=(0, 2))
+    kept = np.flatnonzero(~is_lost)
+    for row in np.flatnonzero(is_lost):
+        near = kept[np.abs(kept - row) <= ROW_REACH]
+        if ends := [*near[near < row][-1:], *near[near > row][:1]]:
+            shares = 1 / np.abs(np.subtract(ends, row))
+            stack[:, row] = np.average(stack[:, ends], axis=1, weights=shares)
+            weights[:, row] = _GUESS_WEIGHT * weights[:, ends].min(axis=1)
 
 
 def bridge(lines: Array, gaps: Array) -> Array:

@@ -82,6 +82,11 @@ class Options:
         ways = ("angles_deg", "angles_rad", "angles_file", "arc_deg")
         return [name for name in ways if getattr(self, name) is not None]
 
+    @property
+    def hardening_given(self) -> float:
+        """The coefficient, if it is a number."""
+        return 0.0 if isinstance(self.hardening, bool | None) else self.hardening
+
     def binned_center(self, bins: int) -> float | None:
         """Return the given centre on a detector of `bins` binned bins."""
         if self.center is None:

@@ -19,7 +19,7 @@ from ..corrections.stripes import remove_stripes
 from .harmonics import fit_harmonics
 from .mirror import EXACT_ENOUGH, match_opposites
 
-_SURE = 0.25  # bins; with a larger standard error, the centre may well be off by half a bin
+SURE = 0.25  # bins; with a larger standard error, the centre may well be off by half a bin
 
 
 class Estimate(NamedTuple):
@@ -84,7 +84,7 @@ def center_despite_stripes(rows: list[Array], masks: list[Array], rays: Rays) ->
     estimate, before = Estimate(math.nan, math.inf), None
     for _ in range(2):  # the second pass knows which stripes are mirrored, and so belong to the object
         center = estimate.center if math.isfinite(estimate.error) else None
-        cleaned = [remove_stripes(*pair, rays.angles_rad, center)[0] for pair in zip(rows, masks, strict=True)]
+        cleaned = [remove_stripes(*pair, rays.angles_rad, center).values for pair in zip(rows, masks, strict=True)]
         if before is None or not all(map(np.array_equal, cleaned, before)):
             estimate, before = estimate_center(np.stack(cleaned, axis=1), rays), cleaned
     return estimate
@@ -122,7 +122,7 @@ def settle(estimate: Estimate, bins: int, binning: int = 1) -> tuple[float, str]
     middle = (bins - 1) / 2
     cure = f"Check the angles; if the image shows double edges or tails, give {option('center')}"
     lost = not error < max(1, bins / _LOST_BINS)
-    if lost or abs(center - middle) < max(_NEGLIGIBLE_SHIFT, error if error < _SURE else _UNSURE_SIGMAS * error):
+    if lost or abs(center - middle) < max(_NEGLIGIBLE_SHIFT, error if error < SURE else _UNSURE_SIGMAS * error):
         center = middle
     center = round(center, 3)
     shown = f"{rescaled(center, binning):.2f}"
@@ -130,7 +130,7 @@ def settle(estimate: Estimate, bins: int, binning: int = 1) -> tuple[float, str]
         note = (
             f"the rotation centre is unsure: the data do not show it, so the detector's middle, {shown}, is taken"
         )
-    elif error > _SURE:
+    elif error > SURE:
         note = f"the rotation centre is unsure: bin {shown} ± {2 * error * binning:.1f}"
     else:
         return center, f"found the rotation centre at bin {shown}"

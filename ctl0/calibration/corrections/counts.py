@@ -136,7 +136,7 @@ class Normalisation:
     kind: str
     air: float  # the line integral that air would have uncorrected
     drift: Array | None = None  # of each view, on top of `air`
-    air_by_row: bool = False  # with no flats, the beam's strength differs from row to row
+    air_by_row: float = 0.0  # with no flats, a row's own air counts if it lies this near `air`
     typical_beam: float = 1.0
     weight_power: float = 1.0  # below 1, it evens out the photon counts behind a very dense object
 
@@ -153,7 +153,7 @@ class Normalisation:
         if (masked := _fill(sinogram, angles_rad)).all():
             return sinogram, np.zeros_like(sinogram)
         air = row_air_level(sinogram) if self.air_by_row else None
-        sinogram -= float(self.air if air is None else air)
+        sinogram -= float(self.air if air is None or abs(air - self.air) > self.air_by_row else air)
         masked |= (hits := _hits(sinogram))
         fill_gaps(sinogram[:, None], hits[:, None], angles_rad)
         # The variance of −log N is 1/N.
@@ -266,4 +266,4 @@ def find_normalisation(
         notes = [f"divided by the air level {np.exp(-level):.4g}, found at the edges"]
     if drift is not None:
         notes.append(f"evened out the beam's strength, which varies by {np.ptp(drift):.1%} over the views")
-    return Normalisation(kind, level, drift, not normalised, typical_beam), notes
+    return Normalisation(kind, level, drift, 0.0 if normalised else math.inf, typical_beam), notes

@@ -119,6 +119,7 @@ _PILE_HEIGHT = 5  # a clipped top holds this many times as many values as the ne
 _NEXT_LEVELS = 5
 _SPREAD_OUT = 0.1  # stuck pixels fill their columns; a clipped top must reach this share of them
 _NOISY = 0.25  # of a photon counter's noise; clean simulations with no noise have all their air at one value
+_ABOVE_ROUNDING = 0.45  # one step of 8 bits stands for many photons, so there any noise counts
 
 
 def saturation(frames: Array) -> tuple[float, float] | None:
@@ -137,4 +138,5 @@ def saturation(frames: Array) -> tuple[float, float] | None:
     if not np.isfinite(rough).any() or counts[-1] < _PILE_HEIGHT * counts[-1 - _NEXT_LEVELS : -1].mean():
         return None
     noise = np.nanquantile(rough, 0.25) / (0.32 * math.sqrt(70 * 6))  # 0.32: that quantile of |x| for a normal x
-    return (top, float(at_top.mean())) if noise > _NOISY * math.sqrt(top - finite.min()) / 2 else None
+    least = _ABOVE_ROUNDING if top < 2**8 else _NOISY * math.sqrt(top - finite.min()) / 2
+    return (top, float(at_top.mean())) if noise > least else None

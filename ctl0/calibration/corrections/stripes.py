@@ -4,6 +4,8 @@ A cylinder, pipe or wire on the rotation axis makes stripes too. But its stripes
 axis, and a detector's are not, so mirrored stripes are left alone.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg, ndimage
 
@@ -18,20 +20,32 @@ _THIRD_DIFFERENCE = np.array([-1.0, 3, -3, 1])
 _BLOCKS = 4  # a stripe shows alike in each quarter of the scan, and the object does not
 _MIN_VIEWS = 16  # fewer leave too few in each quarter for a median
 _MAX_VIEWS = 512  # more do not make the statistics better
+_STANDS_OUT = 4  # times the median offset
 
 
-def remove_stripes(
-    sinogram: Array, masked: Array, angles_rad: Array, center: float | None
-) -> tuple[Array, Array, Array]:
-    """Return a finite sinogram without its stripes, the bins that were levelled, and those that are dead.
+class Stripes(NamedTuple):
+    values: Array  # the sinogram without them
+    offsets: Array  # that were subtracted from each bin
+    dead: Array  # the bins that were interpolated from their neighbours
 
-    Dead bins are interpolated from their neighbours.
-    """
+    @property
+    def is_widespread(self) -> bool:
+        """Whether all gains were evened out a little."""
+        return bool(np.median(np.abs(self.offsets)) > 0)
+
+    @property
+    def strong(self) -> Array:
+        size = np.abs(self.offsets)
+        return size > _STANDS_OUT * np.median(size)
+
+
+def remove_stripes(sinogram: Array, masked: Array, angles_rad: Array, center: float | None) -> Stripes:
+    """The sinogram must be finite."""
     offsets, dead = _find(sinogram, masked, angles_rad, center)
     sinogram = _less(sinogram, offsets)
     if dead.any():
         sinogram = bridge(sinogram, np.broadcast_to(dead, sinogram.shape))
-    return sinogram, offsets != 0, dead
+    return Stripes(sinogram, offsets, dead)
 
 
 _FEWEST_VIEWS = 4  # with fewer, even a stuck pixel cannot be told from a quiet one

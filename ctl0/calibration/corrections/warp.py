@@ -31,6 +31,14 @@ class Warp:
     def center_at(self, row: float) -> float:
         return self.center + self.slope * (row - self.middle_row)
 
+    def levelled(self, strips: Array, bins: int) -> Array:
+        """Move sums over strips of bins (view, row, strip) so that a row holds one layer of the leaning object."""
+        middles = (np.arange(strips.shape[2]) + 0.5) * bins / strips.shape[2] - self.center
+        parts = zip(np.moveaxis(strips, 2, 0), middles, strict=True)
+        return np.dstack(
+            [ndimage.shift(part, (0, self.slope * at), order=1, mode="nearest") for part, at in parts]
+        )
+
     def rows_needed(self, rows: range, bins: int, available: int) -> range:
         """The detector's rows that `rows` are made from."""
         if self.is_idle:

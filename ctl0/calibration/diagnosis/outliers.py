@@ -190,7 +190,7 @@ def without_plain_outliers(data: Sinogram) -> Sinogram:
     if not can_compare_views(data.rays):
         return data
     spikes = _spikes(data.values)
-    lone, odd = _lone(spikes, _ray_noise(data), data.rays), _odd_totals(data)
+    lone, odd = _lone(spikes, _ray_noise(data), data.rays), odd_totals(data.values, data.rays)
     if not (lone.any() or odd.any()):
         return data
     sinogram = data.values - spikes * lone
@@ -264,6 +264,19 @@ def _usual_step(rays: Rays) -> float:
     return float(np.quantile(np.diff(np.sort(rays.angles_rad % (2 * math.pi))), 0.75))
 
 
+def _reach(rays: Rays) -> int:
+    """How far a detail moves from view to view."""
+    return min(math.ceil(_usual_step(rays) * rays.bins / 2) + 2, rays.bins)
+
+
+def _neighbours(rays: Rays) -> Array:
+    """The views before and after each by their angles, as (view, 2)."""
+    order = np.argsort(rays.angles_rad % (2 * math.pi), kind="stable")
+    around, beside = np.pad(order, 1, "reflect"), np.empty((len(order), 2), np.intp)
+    beside[order] = np.column_stack([around[:-2], around[2:]])
+    return beside
+
+
 def _lone(spikes: Array, noise: Array, rays: Rays, nearby: Sequence[Array] = ()) -> Array:
     """Mark the spikes that are too high for noise, and have no like in the views before and after.
 
@@ -273,11 +286,7 @@ def _lone(spikes: Array, noise: Array, rays: Rays, nearby: Sequence[Array] = ())
     lone = np.divide(size, _SUSPECT_SIGMAS, out=size) > noise
     if not lone.any():
         return lone
-    order = np.argsort(rays.angles_rad % (2 * math.pi), kind="stable")
-    around, beside = np.pad(order, 1, "reflect"), np.empty((len(order), 2), np.intp)
-    beside[order] = np.column_stack([around[:-2], around[2:]])
-    # How far a detail moves from view to view.
-    reach = min(math.ceil(_usual_step(rays) * rays.bins / 2) + 2, rays.bins)
+    beside, reach = _neighbours(rays), _reach(rays)
     views, bins = np.divmod(np.flatnonzero(lone), rays.bins)
     left, height, right = (spikes[views, (bins + k).clip(0, rays.bins - 1)].astype(np.float64) for k in (-1, 0, 1))
     is_sharp = np.abs(height - (left + right) / 2) > _SHARP * np.abs(height)
@@ -310,9 +319,9 @@ def _from_running_median(values: Array, rays: Rays) -> Array:
     return values - usual
 
 
-def _odd_totals(data: Sinogram) -> Array:
-    totals = data.values.sum(axis=1, dtype=np.float64)
-    off, usual = np.abs(_from_running_median(totals, data.rays)), float(np.median(totals))
+def odd_totals(values: Array, rays: Rays) -> Array:
+    totals = values.sum(axis=1, dtype=np.float64)
+    off, usual = np.abs(_from_running_median(totals, rays)), float(np.median(totals))
     limit = _ODD_SPREADS * np.median(np.abs(np.diff(totals))) + _ODD_SHARE * abs(usual)
     scatter = np.median(np.abs(totals - usual))
     return (off > limit) | (np.abs(totals - usual) > _HALF * abs(usual) + _ODD_SPREADS * scatter)
@@ -324,7 +333,7 @@ def _odd_views(data: Sinogram) -> Array:
     limit = _ODD_SPREADS * np.median(off) + _ODD_SHARE * np.median(
         np.linalg.norm(coarse.astype(np.float64), axis=1)
     )
-    odd = (off > limit) | _odd_totals(data)
+    odd = (off > limit) | odd_totals(data.values, data.rays)
     odd[odd] = data.weights[odd].any(axis=1)
     return odd
 
@@ -353,6 +362,21 @@ _RIM_SIGMAS = 2.5  # a ray beside an outlier belongs to the same spot if it is o
 _SPIKE_ERROR, _SLOPE_ERROR = 0.8, 0.3
 
 
+def _on_a_track(suspects: Array, data: Sinogram) -> Array:
+    """Mark the spots that lie in line with their likes in the views before and after, as a crack's do."""
+    spikes, rays, tracked = _spikes(data.values), data.rays, np.zeros_like(suspects)
+    views, bins = np.nonzero(suspects)
+    heights, moves = spikes[views, bins, None], np.arange(-_reach(rays), _reach(rays) + 0.5, 0.5)
+    before, after = (
+        spikes[view[:, None], (bins[:, None] + np.ceil(sign * moves).astype(int)).clip(0, rays.bins - 1)] * heights
+        for view, sign in zip(_neighbours(rays)[views].T, (-1, 1), strict=True)
+    )
+    tracked[views, bins] = (np.minimum(before, after) > _ECHO * heights**2).any(axis=1)
+    # All of a spot goes with its highest ray.
+    is_peak = np.abs(spikes) >= ndimage.maximum_filter1d(np.abs(spikes) * suspects, MEDIAN_WINDOW)
+    return _grown(tracked & is_peak, suspects)
+
+
 def _bad_rays(data: Sinogram, pilot: Pilot, noise: Array) -> Array:
     predicted = pilot.predicted
     # Second differences miss much of a noise that is correlated, and the residual does not.
@@ -366,6 +390,7 @@ def _bad_rays(data: Sinogram, pilot: Pilot, noise: Array) -> Array:
     bad = np.zeros(off.shape, bool)
     for side in (off > 0, off < 0):
         bad |= _grown(side & (excess > _OUTLIER_SIGMAS), side & (excess > _RIM_SIGMAS))
+    bad &= ~_on_a_track(bad, data)
     bad &= (data.weights > 0) & pilot.data.weights.any(axis=1, keepdims=True)
     if pilot.is_cut_off:  # a dense rim that just enters the detector is seen by no other view
         bad[:, [0, -1]] &= data.values[:, [0, -1]] < predicted[:, [0, -1]]

@@ -1,98 +1,183 @@
-"""Calibrate a cone's file: its orbit from a small copy, and the rest from the rows near the source's plane."""
+"""Calibrate a cone's file: on a small copy of the whole, and then on the rows near the source's plane."""
 
 import dataclasses
 import math
+from typing import cast
 
 import numpy as np
 
-from ... import _checks
 from ..._checks import Array
-from ...calibration.axis.center import Estimate
+from ...calibration.axis.center import Estimate, estimate_center
+from ...calibration.corrections.stripes import remove_stripes
 from ...calibration.corrections.warp import Warp
-from ...calibration.diagnosis.orbit import Orbit, find_orbit
+from ...calibration.diagnosis import guesses, kinds
+from ...calibration.diagnosis.coarse import Coarse, on_its_field, pooled, spread_views
+from ...calibration.diagnosis.fitting import probe, refine
+from ...calibration.diagnosis.hardening import stretched
+from ...calibration.diagnosis.held_out import Pilots
+from ...calibration.diagnosis.outliers import odd_totals
 from ...calibration.diagnosis.pilot import Sinogram, can_compare_views
+from ...calibration.diagnosis.stripe_check import do_stripes_help
+from ...calibration.diagnosis.verdict import DOUBTFUL_MISFIT, Guess, Verdict, diagnose, on_all_views
 from ...geometry.footprint import footprint_of, over_the_field
 from ...geometry.grid import rescaled
 from ...geometry.rays import ConeRays
+from ...readers.source import Source
+from ...scans.measurement import Measurement
 from ...scans.options import Options
 from .detector import Detector
-from .file_calibration import Cause, FileCalibration
+from .diagnosis import Diagnosis, Misread, diagnose_rows, judged, open_kinds, report
 from .findings import Findings
+from .sampled_rows import SampledRows
 
 # The small copy has at most so many views, and bins. A large scan needs a finer tilt, and can afford more.
-_VIEWS, _BINS, _LARGE, _BINS_IF_LARGE = 48, 64, 400, 96
+_VIEWS, _BINS, _LARGE, _BINS_IF_LARGE = 64, 64, 400, 96
+_DIAGNOSED_BINS = 56  # a wider copy is diagnosed at half its size, which reaches farther and costs an eighth
 _TALLEST = 1.5  # it may have this many times as many rows
 _SAMPLED_ROWS = 3
 _FLAT_ENOUGH = 2.0  # slices; rows that cross more contradict a fan's pilot, even in a sound scan
+_OTHER_ROW = "another reading of the source's height"
 
 
 def calibrate_cone(
-    detector: Detector,
-    cone: ConeRays,
-    options: Options,
-    object_rows: Array,
-    is_direction_open: bool,
-    misread: Cause,
+    detector: Detector, given: ConeRays, options: Options, object_rows: Array, source: Source, misread: Misread
 ) -> Findings:
-    """`cone` has all the detector's rows, and any centre and tilt that the user gave.
+    """`given` has all the detector's rows, and any centre and tilt that the user gave.
 
     `object_rows` are rows that show the object and lie near the plane of the source, where a row is nearly a fan.
     """
-    orbit, notes = _orbit(detector, cone, options), []
-    if orbit.is_reversed and is_direction_open:
-        notes.append("the stage turns the other way, as the views show, so the angles are negated")
-    elif orbit.is_reversed:
-        _checks.warn("the cone beam fits the views better if the stage turns the other way; negate the angles")
-    if orbit.tilt_deg:
-        how = "as given" if options.tilt_deg else "found from the data"
-        notes.append(f"the axis has a tilt of {orbit.tilt_deg:.3f}°, {how}; the centre is that at center_row")
-    if orbit.is_reversed:
-        detector = dataclasses.replace(detector, angles_rad=-detector.angles_rad)
-    cone = cone.replace(angles_rad=detector.angles_rad)
-    warp, fan = Warp(None, orbit.tilt_deg, orbit.center.center, cone.center_row), cone.in_plane(cone.center_row)
+    factor = math.ceil(max(given.bins, given.rows / _TALLEST) / (_BINS_IF_LARGE if given.bins > _LARGE else _BINS))
+    views = spread_views(given.views, _VIEWS)
+    copy = (
+        _small_copy(detector, given, options, views, factor) if can_compare_views(given.pooled(factor)) else None
+    )
+    cone, found, row_shifts, notes = given, Diagnosis(Estimate(given.center, math.inf)), None, []
+    if copy is not None and np.ptp(copy.data):
+        half = 2 if copy.rays.bins > _DIAGNOSED_BINS and copy.rays.rows >= 2 * kinds.FEWEST_ROWS else 1
+        coarse = Coarse(_about_its_center(pooled(copy, half)), factor * half, views, given)
+        start, tried = Pilots(coarse.scan).trial({}), open_kinds(kinds.kinds_for(coarse.scan.rays), options)
+        verdict = diagnose(start, tried, _guesses(coarse, options, source))
+        found = judged(verdict, coarse, options, misread, Verdict(start, 0, {}).misfit > DOUBTFUL_MISFIT)
+        is_reversed = any(guess.name == guesses.REVERSED and not guess.message for guess in verdict.guesses)
+        if not found.is_mistake:
+            cone = _as_fitted(
+                given.replace(angles_rad=given.angles_rad * (-1) ** is_reversed), verdict, coarse.factor
+            )
+            detector = dataclasses.replace(detector, angles_rad=cone.angles_rad)
+            moving = [
+                kind
+                for kind in (kinds.AXIAL, kinds.SIDEWAYS)
+                if kind in (tried if options.align else verdict.found)
+            ]
+            if moving:
+                if len(views) < cone.views:
+                    every_view = _small_copy(detector, cone, options, np.arange(cone.views), coarse.factor)
+                    verdict = diagnose(Pilots(every_view).trial({}), moving)
+                verdict = dataclasses.replace(verdict, best=on_all_views(verdict, moving))
+                shifts, row_shifts = (
+                    verdict.best.sizes[kind] * coarse.factor
+                    if kind in moving and kind in verdict.best.sizes
+                    else None
+                    for kind in (kinds.SIDEWAYS, kinds.AXIAL)
+                )
+                cone, found = _as_fitted(cone, verdict, coarse.factor), dataclasses.replace(found, shifts=shifts)
+            elif half > 1 and not verdict.found.keys() & {kinds.FAN_ANGLE, kinds.SLANT, kinds.ANGLES, kinds.ARC}:
+                cone = _refitted(copy, cone, views, factor, kinds.TILT in tried)
+            found = dataclasses.replace(found, center=found.center._replace(center=cone.center))
+        notes = _notes(given, cone, options, source, verdict)
+
+    warp, fan = Warp(row_shifts, cone.tilt_deg, cone.center, cone.center_row), cone.in_plane(cone.center_row)
     nearest = sorted(object_rows.tolist(), key=lambda row: abs(row - cone.center_row))[:_SAMPLED_ROWS]
-    rows = {row: Sinogram(*detector.aligned_row(row, warp), fan) for row in nearest}
-    calibration = _CentralRows(detector, fan, dataclasses.replace(options, tilt_deg=0.0), rows, warp)
-    calibration.orbit_center, calibration.pooled = orbit.center, _pooling(cone)
-    calibration.can_compare &= footprint_of(cone, over_the_field(cone)).rise(nearest[0]) <= _FLAT_ENOUGH
-    found = calibration.findings(False, misread)
+    rows = SampledRows.read(detector, fan, warp, nearest)
+    is_flat = footprint_of(cone, over_the_field(cone)).rise(nearest[0]) <= _FLAT_ENOUGH
+    if math.isinf(found.center.error) or (factor > 1 and is_flat and not found.cause):
+        found = _at_full_width(rows, found, options, factor)
+    findings = report(found, rows, options, cone.tilt_deg)
     return dataclasses.replace(
-        found,
-        tilt_deg=orbit.tilt_deg,
-        is_reversed=orbit.is_reversed and is_direction_open,
-        notes=[*found.notes, *notes],
+        findings,
+        is_reversed=not np.array_equal(cone.angles_rad, given.angles_rad),
+        center_row=None if cone.center_row == given.center_row else cone.center_row,
+        notes=[*findings.notes, *notes],
     )
 
 
-class _CentralRows(FileCalibration):
-    orbit_center: Estimate
-    pooled: int
-
-    def _center(self) -> Estimate:
-        """The rows have all their bins. They win over a pooled copy if they agree with it and are surer."""
-        if self._options.center is not None or not math.isfinite(self.orbit_center.error):
-            return super()._center()
-        if self.pooled == 1 or not self.can_compare:
-            return self.orbit_center
-        own = super()._center()
-        agrees = abs(own.center - self.orbit_center.center) < self.pooled / 2
-        return own if agrees and own.error < self.orbit_center.error else self.orbit_center
+def _small_copy(detector: Detector, cone: ConeRays, options: Options, views: Array, factor: int) -> Measurement:
+    rays = cone.select_views(views).pooled(factor)
+    stack, weights = stretched(*detector.pooled(views, factor), options.hardening_given)
+    weights[odd_totals(stack.mean(axis=1), rays)] = 0
+    for row in range(rays.rows * options.stripes):
+        data = Sinogram(stack[:, row], weights[:, row], rays.in_plane(row))
+        stripes = remove_stripes(data.values, data.weights == 0, rays.angles_rad, None)
+        if do_stripes_help(data, stripes):
+            stack[:, row] = stripes.values
+    return on_its_field(stack, weights, rays)
 
 
-def _pooling(cone: ConeRays) -> int:
-    return math.ceil(max(cone.bins, cone.rows / _TALLEST) / (_BINS_IF_LARGE if cone.bins > _LARGE else _BINS))
+def _about_its_center(scan: Measurement) -> Measurement:
+    contrast = scan.data.std(axis=(0, 2))
+    rows = scan.rays.most_planar(np.flatnonzero(contrast >= contrast.max() / 2))
+    center, error = estimate_center(
+        scan.data[:, rows].astype(np.float64), scan.rays.in_plane(scan.rays.center_row)
+    )
+    return (
+        on_its_field(scan.data, scan.weights, scan.rays.replace(center=center)) if math.isfinite(error) else scan
+    )
 
 
-def _orbit(detector: Detector, cone: ConeRays, options: Options) -> Orbit:
-    factor = _pooling(cone)
-    if not can_compare_views(cone.pooled(factor)):
-        return Orbit(Estimate(cone.center, math.inf), cone.tilt_deg, False)
-    # Not each k-th view, which for some k would be few directions, each seen twice.
-    views = np.unique(np.linspace(0, cone.views - 1, min(cone.views, _VIEWS)).round().astype(int))
-    small = cone.select_views(views).pooled(factor)
-    stack = detector.pooled(views, factor)
-    if not np.ptp(stack):
-        return Orbit(Estimate(cone.center, math.inf), cone.tilt_deg, False)
-    orbit = find_orbit(stack, small, options.center is None, options.tilt_deg is None)
-    center, error = orbit.center
-    return orbit._replace(center=Estimate(rescaled(center, factor), error * factor))
+def _guesses(coarse: Coarse, options: Options, source: Source) -> list[Guess]:
+    """An arc or a scanner's settings tell how far the stage turns. A list of the user's also tells which way."""
+    found = guesses.reversed_stage(coarse)
+    if options.angle_options in ([], ["arc_deg"]):
+        needed = found[0].needed if found and source.geometry.get("states_direction") else 1.0
+        found = [guess._replace(message=None, needed=needed) for guess in found]
+    stated = source.geometry.get("center_row")
+    for row in source.geometry.get("other_center_rows", ()) if options.center_row is None else ():
+        other = coarse.scan.rays.center_row + (row - stated) / (options.binning * coarse.factor)
+        found.append(Guess(_OTHER_ROW, {"center_row": other}, None, 1.0, is_gross=False))
+    return found + guesses.gross_mistakes(coarse)
+
+
+def _as_fitted(cone: ConeRays, verdict: Verdict, factor: int) -> ConeRays:
+    rays = cast(ConeRays, verdict.best.scan.rays)
+    has_other_row = bool(verdict.found.keys() & {_OTHER_ROW, kinds.SOURCE_HEIGHT})
+    return cone.replace(
+        center=rescaled(rays.center, factor),
+        center_row=round(rescaled(rays.center_row, factor), 2) if has_other_row else cone.center_row,
+        tilt_deg=round(rays.tilt_deg, 3) if kinds.TILT in verdict.found else cone.tilt_deg,
+    )
+
+
+def _refitted(copy: Measurement, cone: ConeRays, views: Array, factor: int, is_tilt_open: bool) -> ConeRays:
+    """Fit the centre and the tilt again on the larger copy. A tilt that is known need not prove itself again."""
+    start = Pilots(on_its_field(copy.data, copy.weights, cone.select_views(views).pooled(factor))).trial({})
+    if is_tilt_open and cone.tilt_deg:
+        best = refine([start, probe(start, kinds.CENTER), probe(start, kinds.TILT)], worth=1)
+        return _as_fitted(cone, Verdict(best, 0, {kinds.TILT: 0}), factor)
+    return _as_fitted(cone, diagnose(start, [kinds.TILT] * is_tilt_open), factor)
+
+
+def _at_full_width(rows: SampledRows, found: Diagnosis, options: Options, factor: int) -> Diagnosis:
+    """The rows show finer faults. Their centre wins over the small copy's if it agrees with it."""
+    center = rows.center(found.shifts)
+    if math.isfinite(found.center.error) and not abs(center.center - found.center.center) < factor / 2:
+        center = found.center
+    own = diagnose_rows(rows, center, options, None, found.shifts)
+    center = own.center if own.shifts is not None else min(center, found.center, key=lambda each: each.error)
+    return dataclasses.replace(own, center=center, hardening=found.hardening or own.hardening)
+
+
+def _notes(given: ConeRays, cone: ConeRays, options: Options, source: Source, verdict: Verdict) -> list[str]:
+    notes = []
+    if not np.array_equal(cone.angles_rad, given.angles_rad):
+        notes.append("the stage turns the other way, as the views show, so the angles are negated")
+    elif source.geometry.get("states_direction"):
+        notes.append("the stage turns as the file states; a narrow cone could not show otherwise")
+    if cone.tilt_deg:
+        how = "as given" if options.tilt_deg else "found from the data"
+        notes.append(f"the axis has a tilt of {cone.tilt_deg:.3f}°, {how}; the centre is that at center_row")
+    if cone.center_row != given.center_row:
+        row = rescaled(cone.center_row, options.binning)
+        notes.append(
+            f"the views put center_row, the source's height, at {row:.1f}; an axis that nods looks the same"
+        )
+    return notes

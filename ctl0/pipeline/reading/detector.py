@@ -10,6 +10,7 @@ from ..._checks import Array
 from ...calibration.corrections.counts import Normalisation, minus_log
 from ...calibration.corrections.warp import Warp
 from ...calibration.row_threads import Found, for_each_row
+from ...scans.gaps import fill_rows
 from .recording import Recording
 
 _STRIPS = 8  # a row is summed in this many parts, so that it can be summed along a slant later
@@ -22,6 +23,7 @@ class Row(NamedTuple):
     sinogram: Array
     weights: Array
     starved: Array  # the rays that counted no photon, where few were due
+    unlit: Array  # the bins that the beam does not reach
     zingers: int  # in its flats and darks
 
 
@@ -53,7 +55,7 @@ class Detector:
         starved = (values == 0) & (self.normalisation.kind == "counts")
         if starved.any():
             starved[starved] = beam[starved] * np.exp(-sinogram[starved] - self.normalisation.air) < _FEW_PHOTONS
-        return Row(sinogram, weights, starved, zingers)
+        return Row(sinogram, weights, starved, (beam.max(axis=0) == 0) & self.recording.is_partly_unlit, zingers)
 
     def map_rows(
         self,
@@ -96,8 +98,8 @@ class Detector:
             return stack[:, 0], weights[:, 0]
         return warp.aligned_values(row, stack, held), warp.aligned_weights(row, weights, held, self.rows)
 
-    def pooled(self, views: Array, factor: int) -> Array:
-        """Return the line integrals (view, row, bin) of some views, with `factor` × `factor` pixels pooled."""
+    def pooled(self, views: Array, factor: int) -> tuple[Array, Array]:
+        """Return the line integrals (view, row, bin) of some views, and weights, with `factor`² pixels pooled."""
         recording, count = self.recording, max(1, self.rows // factor)
         rows = range(min(self.rows, count * factor))
         height, width = len(rows) // count * recording.row_binning, factor * recording.binning
@@ -123,7 +125,10 @@ class Detector:
             self.angles_rad[views],
             0,
         )
-        return np.stack([small.row(raw, index).sinogram for index in range(count)], axis=1).astype(np.float32)
+        each = [small.row(raw, index, np.float32)[:2] for index in range(count)]
+        stack, weights = (np.stack(part, axis=1) for part in zip(*each, strict=True))
+        fill_rows(stack, weights)
+        return stack, weights
 
     def strips(self, views: Array) -> Array:
         """Return rough line integrals (view, row, strip), each the sum over a strip of bins."""
@@ -148,11 +153,3 @@ class Detector:
                     )
                     sums[index, top : rows.stop] = total / np.maximum(count, 1)
         return sums
-
-    def profiles(self, strips: Array, warp: Warp) -> Array:
-        """Return the total of each layer in each view, as (view, row)."""
-        from scipy.ndimage import shift
-
-        middles = (np.arange(_STRIPS) + 0.5) * self.bins / _STRIPS - warp.center
-        parts = zip(np.moveaxis(strips, 2, 0), middles, strict=True)
-        return np.sum([shift(part, (0, warp.slope * at), order=1, mode="nearest") for part, at in parts], axis=0)

@@ -17,6 +17,9 @@ class Findings:
     radians: bool = False  # the file's angles state no unit, and fit the data as radians only
     notes: list[str] = field(default_factory=list)
     is_reversed: bool = False  # a cone's stage turns against the angles
+    center_row: float | None = None  # a cone's, where the data overrule the file's
+    doubts_stripes: bool = False  # each row's stripes must first pass the test of held-out views
+    estimates_flat: bool = False  # where the file has none; release 0.2.0 never did
 
     def suit(self, views: int) -> bool:
         """Whether they can be of a scan with so many views."""

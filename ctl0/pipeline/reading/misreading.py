@@ -8,9 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from ... import _checks
+from ...calibration.axis.center import estimate_center
 from ...calibration.corrections.counts import find_normalisation
-from ...calibration.diagnosis import causes, sideways
-from ...calibration.diagnosis.pilot import Pilot, Sinogram, can_compare_views
+from ...calibration.diagnosis import guesses
+from ...calibration.diagnosis.coarse import Coarse
+from ...calibration.diagnosis.held_out import Pilots
+from ...calibration.diagnosis.kinds import SIDEWAYS
+from ...calibration.diagnosis.pilot import Sinogram, can_compare_views
+from ...calibration.diagnosis.verdict import Guess, Verdict, diagnose, winning_guess
 from ...readers.source import Source
 from ...scans.options import Options, option
 from .file_geometry import file_rays
@@ -22,27 +27,26 @@ _OTHER_AXES = {
     "row,view,bin": "the file seems to store its rows first, as sinograms",
     "bin,row,view": "the file seems to store its views last",
 }
-_VIEWS = 64  # other axes are tried on about this many, which bounds the reading
+_VIEWS, _BINS = 64, 128  # other axes are tried on about this many, which bounds the reading
 _FAR_OFF = 0.02  # of the signal; wrong axes leave a larger residual, and trying others is not cheap
-_FAR_BETTER = 0.6  # they are believed if they leave at most this share of the misfit
-_BETTER = 0.75  # or this share, if they fit within the noise; a round object hides much of the mistake
+_FAR_BETTER = 0.7  # they are believed if they leave at most this share of it
 _PLAIN_OBJECT = 10  # and show an object this many times the noise, since mere air fits any angles
 
 
-def misreading(path: Path, options: Options, source: Source, pilot: Pilot) -> str | None:
-    """Name the mistake that explains a pilot's poor fit, with its cure."""
-    is_far_off = pilot.error > _FAR_OFF * pilot.data.values.std()
-    if is_far_off and options.axes is None and source.projections.shape[1] > 1:
+def misreading(path: Path, options: Options, source: Source, verdict: Verdict, coarse: Coarse) -> str | None:
+    """Name the mistake that explains a poor fit, with its cure."""
+    if (own := verdict.unexplained) > _FAR_OFF and options.axes is None and source.projections.shape[1] > 1:
         for axes, cause in _OTHER_AXES.items():
-            other = _pilot_with(path, dataclasses.replace(options, axes=axes, rows=None))
-            if other is not None and other.misfit < (_BETTER if other.misfit < 1 else _FAR_BETTER) * pilot.misfit:
+            other = _verdict_with(path, dataclasses.replace(options, axes=axes, rows=None))
+            if other is not None and other.unexplained < _FAR_BETTER * own:
                 return f"{cause}: its views fit together far better with axes={axes!r} / --axes {axes}"
-    if message := _order_of_names(source, pilot):
-        return message
-    return causes.SHUFFLED if causes.looks_shuffled(pilot) else None
+    for mistakes in (_order_of_names(source, coarse), guesses.shuffled_views(coarse)):
+        if won := winning_guess(verdict.best, mistakes):
+            return won.message
+    return None
 
 
-def _pilot_with(path: Path, options: Options) -> Pilot | None:
+def _verdict_with(path: Path, options: Options) -> Verdict | None:
     """Fit one row of the file, read with other options. None if it cannot be read so, or shows no whole object."""
     with _checks.collected_warnings():
         try:
@@ -59,26 +63,28 @@ def _pilot_with(path: Path, options: Options) -> Pilot | None:
         rest = rays.angles_rad, sample.kind, bool(sample.recording.flats), options.air
         normalisation = find_normalisation(sample.rows, sample.typical_beam, *rest)[0]
         row = normalisation.apply(sample.rows[len(sample.rows) // 2], np.ones(1), rays.angles_rad)
-    data = Sinogram(*row, rays)
-    pilot = causes.fit_about_own_center(data.binned(data.affordable_binning))
-    if pilot.is_cut_off or pilot.data.values.max() < _PLAIN_OBJECT * pilot.noise:
+    center = estimate_center(row[0][:, None], rays).center
+    pilots = Pilots(Coarse.of(Sinogram(*row, rays.replace(center=center)).measurement, _BINS, _VIEWS).scan)
+    if pilots.is_cut_off or pilots.scan.data.max() < _PLAIN_OBJECT * pilots.levels["noise"]:
         return None
-    return sideways.align(pilot).pilot if sideways.suggests_motion(pilot) else pilot
+    return diagnose(pilots.trial({}), [SIDEWAYS])
 
 
-def _order_of_names(source: Source, pilot: Pilot) -> str | None:
+def _order_of_names(source: Source, coarse: Coarse) -> list[Guess]:
     """A list of angles may have been made for the files in another order than ours."""
-    files, rays = source.projections.store.files, pilot.data.rays
+    files, rays = source.projections.store.files, coarse.whole
     if len(files) != rays.views:
-        return None
+        return []
     names, angles = [file.stem for file in files], rays.angles_rad
     others = {"the list follows the alphabet, in which 10 comes before 2": angles[np.argsort(np.argsort(names))]}
     if (numbers := _signed_numbers(names)) is not None:
         others["the list follows the names' signed numbers"] = angles[np.argsort(np.argsort(numbers))]
         if (np.diff(numbers) != 1).any():  # they do not merely count
             others["the numbers in the names are the angles"] = np.deg2rad(numbers)
-    guesses = [
-        causes.Guess(
+    return [
+        guesses.other_angles(
+            coarse,
+            "the files' order",
             other,
             f"the order of the files ({names[0]}, {names[1]}, … {names[-1]}) does not fit the list of angles: "
             f"{why}. List the angles in the files' order, and give them with {option('angles_file')}",
@@ -86,8 +92,6 @@ def _order_of_names(source: Source, pilot: Pilot) -> str | None:
         for why, other in others.items()
         if not np.allclose(other, angles)
     ]
-    guess = causes.best_guess(pilot.data.with_rays(rays.replace(shifts=None)), guesses)
-    return guess and guess.message
 
 
 def _signed_numbers(names: list[str]) -> _checks.Array | None:

@@ -25,16 +25,20 @@ from ...scans.symptoms import evening_power
 from .angles import no_angles
 from .cone_calibration import calibrate_cone
 from .detector import Detector
-from .file_calibration import FileCalibration, place_center
+from .diagnosis import place_center
+from .estimated_flat import with_estimated_flat
 from .file_geometry import beam_name, file_grid, file_rays, question_fan, whole_cone
 from .findings import Findings
 from .headers import recording_of
 from .misreading import misreading
 from .sample import Sample, take_sample
+from .sampled_rows import SampledRows
 from .scan_file import ScanFile
+from .slice_calibration import calibrate_slices
 
 _NEIGHBOURS = 5  # slices to each side of the chosen ones, which are solved with them
 _FAIR_CONTRAST = 0.3  # of the highest
+_ROW_GAINS = 0.08  # rows of a detector differ by less
 _ENOUGH_VIEWS = 512  # for the calibration and the stripes, when `every` drops views
 
 
@@ -86,10 +90,23 @@ def prepare_file(
         kept = cone.select_views(slice(None, None, options.every // stride))
         whole = footprint_of(kept, file_grid(kept, kept.bin_size_at_axis, [], options)[0])
         for_slices(whole.cut(_cut(whole, chosen, True)))
-    sample = take_sample(path, recording, source.kind, rays.angles_rad, all_corrections)
+    estimates_flat = all_corrections and (findings is None or findings.estimates_flat)
+    with _checks.collected_warnings() as doubts:
+        sample = take_sample(path, recording, source.kind, rays.angles_rad, all_corrections)
+    flat_notes: list[str] = []
+    if (
+        estimates_flat
+        and options.air is None
+        and (estimated := with_estimated_flat(sample, source, cone is not None))
+    ):
+        recording, flat_notes = estimated
+        sample = take_sample(path, recording, "counts", rays.angles_rad)
+    else:
+        for doubt in doubts:
+            _checks.warn(doubt)
     if options.axes is None:
         sample.require_untransposed(path)
-    normalisation, level_notes = _levels(sample, options, rays, all_corrections, source.air_level)
+    normalisation, level_notes = _levels(sample, options, cone or rays, all_corrections, source.air_level)
 
     middle_row = (chosen.start + chosen.stop - 1) / 2 if cone is None else cone.center_row
     detector = Detector(sample.recording, normalisation, rays.angles_rad, row_range.start % pooled)
@@ -107,16 +124,13 @@ def prepare_file(
     elif findings is not None and findings.suit(rays.views):
         pass
     elif cone is not None:
-        # An arc or a scanner's settings tell how far the stage turns. A list of the user's also tells which way.
-        is_direction_open = options.angle_options in ([], ["arc_deg"])
-        findings = calibrate_cone(
-            detector, cone, options, _central_rows(cone, contrast), is_direction_open, misread
-        )
+        findings = calibrate_cone(detector, cone, options, _central_rows(cone, contrast), source, misread)
     else:
-        upright = Warp(None, 0.0, (rays.bins - 1) / 2, middle_row)
-        findings = FileCalibration(detector, rays, options, sampled, upright).findings(
-            angles.is_unit_assumed, misread
-        )
+        upright = SampledRows(detector, rays, Warp(None, 0.0, (rays.bins - 1) / 2, middle_row), sampled)
+        findings = calibrate_slices(upright, options, angles.is_unit_assumed, misread)
+    findings = dataclasses.replace(findings, estimates_flat=estimates_flat)
+    if cone is not None and findings.center_row is not None:
+        cone, middle_row = cone.replace(center_row=findings.center_row), findings.center_row
     if findings.radians or findings.is_reversed:
         changes: dict[str, Any] = {"unit": "rad"} if findings.radians else {"values": 0.0 - angles.values}
         angles = dataclasses.replace(angles, **changes)
@@ -139,6 +153,7 @@ def prepare_file(
         *contents(source, sample),
         f"angles: {lowest:.5g}° to {highest:.5g}°, from {angles.origin}",
         beam_note,
+        *flat_notes,
         *level_notes,
     ]
     if options.binning > 1:
@@ -152,7 +167,8 @@ def prepare_file(
     row_shifts = None if findings.row_shifts is None else np.array(findings.row_shifts)
     return ScanFile(
         path=path,
-        files=tuple(dict.fromkeys([*[path] * path.is_file(), *read_from, *angles.files])),
+        files=tuple(dict.fromkeys([*[path] * path.is_file(), *read_from, *angles.files, *source.files])),
+        newly_heeded=source.newly_heeded,
         geometry=packed(rays.select_views(slice(None, None, options.every // stride)), grid),
         length_unit=length_unit,
         rows=len(chosen),
@@ -196,7 +212,7 @@ def _levels(
         )
     angles, rows = rays.angles_rad, sample.rows
     if options.outliers:
-        rows = [_without_spots(row, sample.kind, rays) for row in rows]
+        rows = [_without_spots(row, sample.kind, rays.in_plane(0)) for row in rows]
     if all_corrections and sample.kind == "line-integrals" and options.air is None:
         return find_offset(rows, angles)
     has_flats = bool(sample.recording.flats)
@@ -212,6 +228,12 @@ def _levels(
         normalisation, notes = find_normalisation(
             rows, beam, angles, kind, has_flats, options.air, all_corrections
         )
+    if sample.recording.is_flat_estimated:
+        # A cone's beam is smooth, so a row that is much darker at its edges holds matter there.
+        reach = _ROW_GAINS if rays.crosses_slices else math.inf
+        if abs(normalisation.air) > reach:
+            normalisation, notes = dataclasses.replace(normalisation, air=0.0), []
+        normalisation = dataclasses.replace(normalisation, air_by_row=reach)
     if sample.recording.flat_mix is not None:
         notes.insert(0, "interpolated the flats over the scan, since the beam changes between them")
     if sample.kind != "line-integrals":

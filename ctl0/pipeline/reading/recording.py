@@ -28,6 +28,8 @@ class Recording:
     binning: int
     cleans_references: bool = False  # of zingers
     flat_mix: Array | None = None  # as in `flat_field`
+    is_flat_estimated: bool = False  # from the views, since the file has none
+    is_partly_unlit: bool = False  # that flat is NaN where the beam does not reach
 
     @property
     def parts(self) -> list[Frames]:

@@ -15,9 +15,12 @@ from ...calibration.corrections.stripes import remove_stripes
 from ...calibration.corrections.warp import Warp
 from ...calibration.diagnosis.hardening import stretched
 from ...calibration.diagnosis.outliers import mask_outliers
+from ...calibration.diagnosis.pilot import Sinogram
+from ...calibration.diagnosis.stripe_check import do_stripes_help
 from ...calibration.row_threads import for_each_row
 from ...geometry.beam import Geometry, packed, unpacked
-from ...geometry.footprint import Cut, Footprint
+from ...geometry.footprint import Cut, Footprint, clipped, widened
+from ...scans.gaps import ROW_REACH, fill_rows
 from ...scans.scan import Scan, unchecked_scan
 from .detector import Detector, Row
 from .findings import Findings
@@ -62,6 +65,7 @@ class ScanFile:
     object_rows: tuple[int, ...]
     notes: tuple[str, ...] = field(repr=False)
     findings: Findings = field(repr=False)
+    newly_heeded: str | None = field(default=None, repr=False)  # as in `Source`
     _detector: Detector = field(repr=False)  # it has more views than are kept
     _warp: Warp = field(repr=False)
     _every: int = field(repr=False)
@@ -138,6 +142,7 @@ class ScanFile:
         _checks.integer("stop", stop, at_least=start + 1, at_most=self.rows)
         held, kept = self._held(start, stop), slice(None, None, self._every)
         stack, weights, notes = self._detector_rows(held, copy)
+        notes += self._fill_rows(held, stack, weights)
         row_shifts = None if self._warp.row_shifts is None else self._warp.row_shifts[kept]
         if not (warp := dataclasses.replace(self._resampling, row_shifts=row_shifts)).is_idle:
             rows, available = range(self._first_row + start, self._first_row + stop), self._detector.rows
@@ -155,28 +160,32 @@ class ScanFile:
         stack: Array = np.empty((self.geometry.views, len(held), self.geometry.bins), self._dtype)
         weights = np.empty_like(stack)
         kept, angles_rad = slice(None, None, self._every), self._detector.angles_rad
+        shifts = None if self.findings.shifts is None else np.array(self.findings.shifts)
+        every_view = self.footprint.rays.replace(angles_rad=angles_rad, shifts=shifts)
         first = self._held(0, self.rows).start
         from_copy = None if copy is None else lambda rows: copy(rows.start - first, rows.stop - first)
 
         def correct(index: int, row: Row) -> list[int]:
             """Store a row, and return the counts for the notes."""
             values, weight = row.sinogram, row.weights
-            masked = weight == 0
-            broken, shifted = masked.all(axis=0), np.zeros(0)
+            masked = (weight == 0) & ~row.unlit
+            broken, strong, is_evened = masked.all(axis=0), np.zeros(0), False
             if self._stripes:
-                center = self._warp.center_at(held[index])
-                values, shifted, erratic = remove_stripes(values, masked, angles_rad, center)
-                weight[:, erratic] = 0
-                broken |= erratic
+                rays = every_view.in_plane(held[index] - self._first_row)
+                stripes = remove_stripes(values, weight == 0, angles_rad, self._warp.center_at(held[index]))
+                if not self.findings.doubts_stripes or do_stripes_help(Sinogram(values, weight, rays), stripes):
+                    values, strong, is_evened = stripes.values, stripes.strong, stripes.is_widespread
+                    weight[:, stripes.dead] = 0
+                    broken |= stripes.dead
             values, weight = values[kept], weight[kept]
             if self.findings.hardening:
                 values, weight = stretched(values, weight, self.findings.hardening)
             stack[:, index], weights[:, index] = values, weight
-            marks = masked[kept], row.starved[kept], shifted, broken
-            return [*(int(np.count_nonzero(each)) for each in marks), row.zingers]
+            marks = masked[kept], (row.starved & masked)[kept], strong, broken
+            return [*(int(np.count_nonzero(each)) for each in marks), is_evened, row.zingers]
 
         counts = self._detector.map_rows(correct, held, self._dtype, stack.nbytes, from_copy)
-        unusable, starved, levelled, dead, zingers = map(sum, zip(*counts, strict=True))
+        unusable, starved, levelled, dead, evened, zingers = map(sum, zip(*counts, strict=True))
 
         notes = []
         is_log = self._detector.normalisation.kind != "line-integrals"
@@ -191,7 +200,21 @@ class ScanFile:
             notes.append(f"masked {dead} dead or erratic detector pixels")
         if levelled:
             notes.append(f"removed stripes (rings) from {levelled} detector pixels")
+        if evened:
+            notes.append(f"evened out faint stripes (rings) across {evened} rows")
         return stack, weights, notes
+
+    def _fill_rows(self, held: range, stack: Array, weights: Array) -> list[str]:
+        """Rows that give no value are made from their neighbours, whether or not those were asked for."""
+        count = 0
+        for index in np.flatnonzero(~weights.any(axis=(0, 2))):
+            near = clipped(widened(held[index : index + 1], ROW_REACH), self._detector.rows)
+            with _checks.collected_warnings():
+                values, weight, _ = self._detector_rows(near, None)
+            fill_rows(values, weight)
+            stack[:, index], weights[:, index] = (part[:, held[index] - near.start] for part in (values, weight))
+            count += bool(weights[:, index].any())
+        return [f"interpolated {count} dead rows of the detector from their neighbours"] * bool(count)
 
 
 def _resampled(layer: Callable[[int, Array], Array], stack: Array, rows: range) -> Array:

@@ -1,0 +1,183 @@
+"""The one rule that accepts a correction: it must predict held-out views clearly better.
+
+With a fault in the data, no image explains all the views. So a pilot is made from three views in four, with the
+fault undone and without, and both are held against the fourth views.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from ..._checks import Array
+from ...scans.measurement import Measurement
+from ...solvers.convex import tv_solver
+from ...solvers.levels import levels
+from ...solvers.scan_problem import ScanProblem, pose
+
+CLEARLY_BETTER = 0.9  # the share of the held-out error that a correction may leave,
+_SIGMAS = 2  # with a margin of so many standard errors
+PROBE = 0.25  # slopes come from a fault of this size
+_HELD_OUT = 0.25
+_ITERATIONS, _LAM = 8, 1.0
+_SMOOTHING = 1.0  # bins and rows; finer errors are those of noise, pixels and interpolation
+# If this share of the values lies this share of the peak below the noise, the object is not nonnegative.
+_NEGATIVE_SHARE, _NEGATIVE_SIGMAS = 0.05, 3
+TINY = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    """A kind of fault. Its size is scaled so that 1 moves the data by about one bin."""
+
+    name: str
+    undo: Callable[[Measurement, Array], Measurement]
+    needed: float = CLEARLY_BETTER
+    # Where each view has a size of its own: from the angles, the patterns (view, pattern) that data cannot show.
+    unseen: Callable[[Array], Array] | None = None
+    # A direct estimate, for sizes too large to be found from their slope.
+    estimate: Callable[[Measurement], Array | None] | None = None
+
+
+Sizes = dict[Kind, Array]
+
+
+def mixed(terms: Sequence[Sizes], factors: Sequence[float] = (1, 1)) -> Sizes:
+    total: Sizes = {}
+    for term, factor in zip(terms, factors, strict=True):
+        for kind, size in term.items():
+            total[kind] = total.get(kind, 0) + factor * size
+    return total
+
+
+def view_dots(a: Array, b: Array) -> Array:
+    return np.einsum("vrb,vrb->v", a, b).astype(np.float64)
+
+
+class Predictor:
+    """What predicts all views of a scan from its training views, for any faults undone."""
+
+    def __init__(self, scan: Measurement, held_out: Array | None = None) -> None:
+        self.scan = scan
+        self.used = np.ones(scan.rays.views, bool) if scan.weights is None else scan.weights.any(axis=(1, 2))
+        if held_out is None:
+            # The golden ratio spreads them evenly, yet opposite views are seldom both held out. The ends stay.
+            rank = np.argsort(np.argsort(scan.rays.angles_rad))
+            held_out = ((rank * 0.618034) % 1 < _HELD_OUT) & (rank > 0) & (rank < rank.max()) & self.used
+        self.held_out, self.training = held_out, self.used & ~held_out
+
+    def undone(self, sizes: Sizes) -> Measurement:
+        scan = self.scan
+        for kind, size in sizes.items():
+            scan = kind.undo(scan, size)
+        return scan
+
+    def image(self, scan: Measurement) -> Array:
+        raise NotImplementedError
+
+    def residual(self, scan: Measurement, image: Array) -> Array:
+        """What an image leaves of the views (view, row, bin), weighted and smoothed."""
+        raise NotImplementedError
+
+    def trial(self, sizes: Sizes) -> "Trial":
+        image = self.image(scan := self.undone(sizes))
+        return Trial(self, sizes, scan, image, self.residual(scan, image))
+
+
+class Pilots(Predictor):
+    """A few iterations of total variation. With `like`, they can be compared with those pilots."""
+
+    def __init__(self, scan: Measurement, like: "Pilots | None" = None, held_out: Array | None = None) -> None:
+        super().__init__(scan, like.held_out if like and held_out is None else held_out)
+        self.levels: dict[str, float] = like.levels if like else levels([scan.in_plane(scan.object_rows[0])])
+        floor = -_NEGATIVE_SHARE * np.abs(scan.data).max() - _NEGATIVE_SIGMAS * self.levels["noise"]
+        bounds = {"support": True, "nonnegative": bool(np.quantile(scan.data, _NEGATIVE_SHARE) >= floor)}
+        # The problem has its views sorted, and may have guessed bins beside the measured ones.
+        problem = pose(scan, self.levels | bounds | {"dtype": "float32"})
+        self._problem = problem.select_views(np.argsort(scan.view_order()))
+        first = round(problem.rays.center - scan.rays.center)
+        self._measured = slice(first, first + scan.rays.bins)
+        self._unit = problem.scale * scan.grid.pixel_size
+        self.is_cut_off = problem.rays.bins > scan.rays.bins
+
+    def slice_of(self, row: int) -> int:
+        """The slice of an image that is level with a row."""
+        return self._problem.kept[0].start + row
+
+    def _posed(self, scan: Measurement) -> ScanProblem:
+        problem, first = self._problem, self._measured.start
+        data = problem.data.copy()
+        data[..., self._measured] = scan.data / self._unit
+        rays = scan.rays.in_units_of(scan.grid.pixel_size).select_bins(range(-first, problem.rays.bins - first))
+        level, y, x = problem.grid.origin  # the slices stay level with their rows
+        grid = replace(problem.grid, origin=(level + scan.rays.center_row - self.scan.rays.center_row, y, x))
+        return replace(problem, data=data, rays=rays, grid=grid)
+
+    def image(self, scan: Measurement, iterations: int = _ITERATIONS) -> Array:
+        """In units of the object's level."""
+        problem = self._posed(scan).select_views(np.flatnonzero(self.training))
+        solver = tv_solver(problem, {"coupling": float(scan.rays.crosses_slices)})
+        for _ in itertools.islice(solver.states(_LAM), iterations):
+            pass
+        return solver.image
+
+    def _unexplained(self, scan: Measurement, image: Array) -> Array:
+        problem = self._posed(scan)
+        return (problem.data - problem.forward(image))[..., self._measured]
+
+    def projections(self, scan: Measurement, image: Array) -> Array:
+        return scan.data - self._unit * self._unexplained(scan, image).astype(np.float64)
+
+    def residual(self, scan: Measurement, image: Array) -> Array:
+        left = self._unexplained(scan, image)
+        if scan.weights is not None:
+            left *= np.sqrt(scan.weights)
+        return ndimage.gaussian_filter(left, (0, _SMOOTHING * scan.rays.crosses_slices, _SMOOTHING))
+
+    def misfit(self, trial: "Trial") -> float:
+        """The RMS residual of the training views over the noise. A sound scan's is about 1."""
+        left, weights = self._unexplained(trial.scan, trial.image)[self.training], trial.scan.weights
+        squares = np.average(left**2, weights=None if weights is None else weights[self.training])
+        return math.sqrt(squares) / self._problem.noise
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    predictor: Predictor
+    sizes: Sizes
+    scan: Measurement  # with those faults undone
+    image: Array
+    residual: Array
+
+    @cached_property
+    def training_error(self) -> float:
+        return math.sqrt(view_dots(self.residual, self.residual)[self.predictor.training].sum()) + TINY
+
+    @cached_property
+    def _slopes(self) -> dict[Kind, Array]:
+        return {}
+
+    def slope(self, kind: Kind) -> Array:
+        """How the residual changes with each view's size of a fault, if the image stays."""
+        if kind not in self._slopes:
+            probed = self.predictor.undone(mixed([self.sizes, {kind: np.full(self.scan.rays.views, PROBE)}]))
+            self._slopes[kind] = (self.predictor.residual(probed, self.image) - self.residual) / PROBE
+        return self._slopes[kind]
+
+    def held_out_errors(self, kind: Kind | None = None) -> Array:
+        """The squared error of each held-out view, after taking its own best size of a fault of that kind."""
+        errors = view_dots(self.residual, self.residual)
+        if kind and kind.unseen:
+            slope = self.slope(kind)
+            errors -= view_dots(slope, self.residual) ** 2 / (view_dots(slope, slope) + TINY)
+        return np.maximum(errors[self.predictor.held_out], TINY)
+
+
+def error_share(new: Trial, old: Trial, kind: Kind | None = None) -> float:
+    """The share of the held-out error of `old` that `new` leaves, at the most."""
+    logs = np.log(new.held_out_errors(kind) / old.held_out_errors(kind)) / 2
+    return math.exp(logs.mean() + _SIGMAS * logs.std(ddof=1) / math.sqrt(len(logs))) if len(logs) > 1 else math.inf

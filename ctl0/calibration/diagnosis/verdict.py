@@ -1,0 +1,141 @@
+"""Let the kinds of fault compete for a scan's held-out views, and take the clear winners one after the other."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...geometry.footprint import over_the_field
+from ..axis.center import estimate_center
+from .fitting import best_mix, probe, refine, standard_error, view_steps
+from .held_out import Kind, Pilots, Trial, error_share
+from .kinds import CENTER
+
+DOUBTFUL_MISFIT = 1.5  # a pilot that fits worse is worth trying gross mistakes on
+_MOST_FAULTS = 4
+_PROMISING = 0.97  # of the training error, after a first step
+_RUNNER_UP = 0.25  # a kind that promises less than this share of the best one's gain waits for the next round
+_STILL_LIKELY = 1.15  # a guess that starts with more than this times the error is given up
+_SETTLED = 0.998
+_EXACT = 0.9995  # of the error; the centre is fitted further than a fault
+
+
+class Guess(NamedTuple):
+    """Other rays for the same data: a mistake that has no size, such as the wrong direction of turning."""
+
+    name: str
+    changes: dict[str, Any]  # to the rays
+    message: str | None  # None if the mistake is simply corrected
+    needed: float = 0.7
+    is_gross: bool = True  # it spoils a fit altogether, so a good fit rules it out
+
+
+@dataclass(frozen=True)
+class Verdict:
+    best: Trial
+    center_error: float  # its standard error, in bins
+    found: dict[Kind | str, float]  # the kinds and the guesses' names that won, with their shares of the error
+    guesses: tuple[Guess, ...] = ()  # those that won
+
+    @property
+    def pilots(self) -> Pilots:
+        assert isinstance(self.best.predictor, Pilots)
+        return self.best.predictor
+
+    @property
+    def misfit(self) -> float:
+        return self.pilots.misfit(self.best)
+
+    @property
+    def unexplained(self) -> float:
+        """The RMS residual of all views as a share of the signal, by which other readings of a file compare."""
+        scan = self.best.scan
+        return float((scan.data - self.pilots.projections(scan, self.best.image)).std() / (scan.data.std() or 1))
+
+
+def _centred(start: Trial) -> list[Trial]:
+    """The trial with the best centre, and then one whose centre differs. Every kind is fitted with the centre."""
+    probed = probe(start, CENTER)
+    best = refine([start, probed], worth=_EXACT)
+    return [best, start if best is probed else probed]
+
+
+def _guessed(like: Trial, guess: Guess) -> Trial:
+    """Wrong angles mislead the search for the centre, so each guess gets its own."""
+    pilots = like.predictor
+    assert isinstance(pilots, Pilots)
+    scan = replace(pilots.scan, rays=pilots.scan.rays.replace(**guess.changes))
+    plane = scan.in_plane(row := scan.object_rows[0])
+    center, error = estimate_center(plane.data.astype(np.float64), plane.rays)
+    sizes = dict(like.sizes)
+    if math.isfinite(error):
+        sizes.pop(CENTER, None)
+        scan = CENTER.undo(scan, np.array(center - pilots.undone(sizes).rays.in_plane(row).center))
+    trial = Pilots(replace(scan, grid=over_the_field(scan.rays)), pilots).trial(sizes)
+    return _centred(trial)[0] if trial.training_error < _STILL_LIKELY * like.training_error else trial
+
+
+def winning_guess(best: Trial, guesses: Sequence[Guess]) -> Guess | None:
+    """One that does clearly better by itself than all that has been found."""
+    plain = best.predictor.trial({}) if guesses else best
+    return next((each for each in guesses if error_share(_guessed(plain, each), best) < each.needed), None)
+
+
+def _fitted(centred: list[Trial], kinds: Sequence[Kind]) -> dict[Kind, Trial]:
+    """Fit those kinds whose first step promises much."""
+    best, probes, gains = centred[0], {}, {}
+    for kind in kinds:
+        if kind.unseen and view_steps(best, kind, best.residual)[1] > _PROMISING:
+            continue
+        probes[kind] = trials = [*centred, probe(best, kind)]
+        share = best_mix(trials)[2] * min(trial.training_error for trial in trials) / best.training_error
+        if share < _PROMISING:
+            gains[kind] = 1 - share**2
+    least = _RUNNER_UP * max(gains.values(), default=0)
+    return {kind: refine(probes[kind], kind) for kind, gain in gains.items() if gain >= least}
+
+
+def diagnose(
+    start: Trial, kinds: Sequence[Kind], guesses: Sequence[Guess] = (), is_centred: bool = False
+) -> Verdict:
+    """With `is_centred`, the centre is not fitted unless a fault is found."""
+    centred = [start] if is_centred else _centred(start)
+    verdict = Verdict(centred[0], 0.0 if is_centred else standard_error(*centred), {})
+    for _ in range(_MOST_FAULTS):
+        best = verdict.best
+        rivals = _fitted(centred, [kind for kind in kinds if kind not in verdict.found])
+        shares: list[tuple[float, Kind | Guess, Trial]] = [
+            (error_share(trial, best, kind), kind, trial) for kind, trial in rivals.items() if kind in trial.sizes
+        ]
+        is_doubtful = any(guess.is_gross for guess in guesses) and verdict.misfit > DOUBTFUL_MISFIT
+        for guess in guesses:
+            if is_doubtful or not guess.is_gross:
+                shares.append((error_share(trial := _guessed(best, guess), best), guess, trial))
+        if not (clear := [entry for entry in shares if entry[0] < entry[1].needed]):
+            break
+        share, winner, best = min(clear, key=lambda entry: entry[0])
+        if isinstance(winner, Guess):
+            verdict = replace(
+                verdict, best=best, found=verdict.found | {winner.name: share}, guesses=(*verdict.guesses, winner)
+            )
+            if winner.is_gross:
+                break
+            guesses = [guess for guess in guesses if guess.name != winner.name]
+        else:
+            verdict = replace(verdict, found=verdict.found | {winner: share})
+        # Faults that were found before may have been misjudged for want of this one.
+        earlier = [kind for kind in best.sizes if not kind.unseen and kind not in (winner, CENTER)]
+        centred = _centred(refine([best, *(probe(best, kind) for kind in earlier)]) if earlier else best)
+        verdict = replace(verdict, best=centred[0], center_error=standard_error(*centred))
+    return verdict
+
+
+def on_all_views(verdict: Verdict, kinds: Sequence[Kind]) -> Trial:
+    """Fit some kinds to the end, with no view held out."""
+    pilots = verdict.pilots
+    best = Pilots(pilots.scan, pilots, np.zeros_like(pilots.held_out)).trial(verdict.best.sizes)
+    for kind in kinds:
+        best = refine([*_centred(best), probe(best, kind)], kind, worth=_SETTLED)
+    return best
