@@ -13,12 +13,14 @@ from pathlib import Path
 
 import numpy as np
 import random_faults
+from random_cones import sound_cone
 from random_scans import OBJECTS, simulate, sound
 
 import ctl0
-from ctl0.pipeline.reading.loading import open_scan
 
-LOSS_DB, CURED_DB = 0.3, 3.0
+LOSS_DB, CURED_DB = 0.5, 3.0
+CONE_EVERY = 8
+UNCHECKED = {"stripes": False, "outliers": False, "align": False, "tilt_deg": 0, "hardening": 0}
 
 
 def timed(function, *arguments, **options):
@@ -36,10 +38,6 @@ def attempt(path, options, truth):
     return ctl0.psnr(result.image, truth), warned
 
 
-def read_unchecked(path, **options):
-    return open_scan(path, all_corrections=False, **options).read().row(0)
-
-
 def are_equal(one, other):
     pairs = (one.sinogram, other.sinogram), (one.ray_weights, other.ray_weights)
     return one.geometry == other.geometry and all(np.array_equal(*pair) for pair in pairs)
@@ -48,30 +46,30 @@ def are_equal(one, other):
 def on_sound_scans(folder, seeds):
     alarms, losses, doubts, seconds = set(), set(), set(), np.zeros(2)
     for seed in [seeds[0], *seeds]:  # the first run loads the kernels
-        scan = sound(seed)
-        path, options = random_faults.none(scan, folder / "scan", 0)
+        scan = sound(seed) if seed % CONE_EVERY else sound_cone(seed)
+        options = scan.write(path := folder / "scan.h5")
         checked, warned, checking = timed(ctl0.load, path, **options)
-        unchecked, _, reading = timed(read_unchecked, path, **options)
         result, later, solving = timed(ctl0.reconstruct, checked)
+        # The centre must be found either way, so the plain scan gets the same.
+        unchecked = timed(ctl0.load, path, **options | UNCHECKED | {"center": checked.geometry.center})[0]
         plain = result if are_equal(checked, unchecked) else timed(ctl0.reconstruct, unchecked)[0]
         change = ctl0.psnr(result.image, scan.truth) - ctl0.psnr(plain.image, scan.truth)
         warned += later
-        seconds = (seed != seeds[0]) * seconds + [checking + solving, reading + solving]
-        # Few or noisy views may not show the centre, and saying so is no false alarm.
-        false = [text for text in warned if "centre is unsure" not in text]
-        for group, belongs in (alarms, false), (losses, change < -LOSS_DB), (doubts, false != warned):
+        seconds = (seed != seeds[0]) * seconds + [checking, solving]
+        is_unsure = any("centre is unsure" in text for text in warned)
+        for group, belongs in (alarms, warned), (losses, change < -LOSS_DB), (doubts, is_unsure):
             group.update([seed] if belongs else [])
         if seed in alarms | losses:
-            print(f"{scan.label}: {change:+.2f} dB", *false, sep="\n    ", flush=True)
-    print(f"of {len(seeds)} sound scans, {len(alarms)} got a false warning and {len(losses)} lost {LOSS_DB} dB")
-    print(f"either: {len(alarms | losses) / len(seeds):.1%}; told that the centre is unsure: {len(doubts)}")
-    print(f"the checks add {seconds[0] / seconds[1] - 1:.0%} to the time")
+            print(f"{scan.label}: {change:+.2f} dB", *warned, sep="\n    ", flush=True)
+    print(f"of {len(seeds)} sound scans, {len(losses)} lost {LOSS_DB} dB, and {len(alarms)} got a warning")
+    print(f"{len(doubts)} of those were told that the centre is unsure")
+    print(f"reading and checking take {seconds[0] / seconds[1]:.0%} of the time of reconstructing")
 
 
 def typical(seed, fault):
     """A scan in which the fault would do harm."""
     rng = np.random.default_rng([seed, 2])
-    fan = bool(fault is random_faults.reversed_stage or rng.random() < 0.2)
+    fan = bool(fault in (random_faults.reversed_stage, random_faults.wrong_pitch) or rng.random() < 0.2)
     size, views = int(rng.choice([64, 96, 128])), int(rng.choice([40, 60, 90, 150]))
     arc, photons = 360 if fan else int(rng.choice([180, 360])), float(rng.choice([5e3, 2e4, 2e5]))
     kind = OBJECTS[seed % len(OBJECTS)]

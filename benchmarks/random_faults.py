@@ -89,12 +89,46 @@ def drift(scan, path, strength):
     return _moved(scan, path, 1.5 * strength * walk / walk.std())
 
 
+def hardened(line_integrals, strength):
+    """What a tube's spectrum measures (Kramers' law, 25 to 100 keV), where thin paths measure their true value."""
+    energy = np.linspace(25, 95, 15)
+    photons = (100 - energy) / energy
+    absorption = 1 + 2 * strength * (25 / energy) ** 3 / line_integrals.max()
+    absorption /= np.average(absorption, weights=photons)
+    return -np.log(np.average(np.exp(-line_integrals[..., None] * absorption), axis=-1, weights=photons))
+
+
 def hardening(scan, path, strength):
-    clean = scan.line_integrals()
-    soft = 1 + 0.9 * strength / clean.max()  # half the photons are absorbed this many times as much
-    return written(
-        scan, path, scan.counts(-np.log(np.exp(-clean * soft) + np.exp(-clean * (2 - soft))) + np.log(2))
-    )
+    return written(scan, path, scan.counts(hardened(scan.line_integrals(), 2 * strength)))
+
+
+def scatter(scan, path, strength):
+    light = np.exp(-scan.line_integrals())
+    halo = ndimage.gaussian_filter1d(light, light.shape[1] / 3, mode="nearest")
+    return written(scan, path, scan.counts(-np.log(light + 0.1 * strength * (halo - light))))
+
+
+def uneven_beam(scan, path, strength):
+    across = np.linspace(-1, 1, scan.geometry.bins)
+    beam = (1 + 0.06 * strength * across) / (1 + 0.15 * strength * across**2) ** 0.5
+    return _array(scan, path, scan.counts(scan.line_integrals() - np.log(beam)))
+
+
+def dropped_frames(scan, path, strength):
+    angles, lost = scan.geometry.angles_deg, round(2 * strength)
+    taken = np.arange(len(angles) + lost) * angles[1] * len(angles) / (len(angles) + lost)
+    taken = np.delete(taken, scan.rng.integers(len(angles) // 4, 3 * len(angles) // 4) + np.arange(lost))
+    return written(scan, path, scan.counts(scan.line_integrals(angles_deg=taken)))
+
+
+def uneven_speed(scan, path, strength):
+    angles = scan.geometry.angles_deg
+    ahead = 3 * strength * np.sin(np.deg2rad(angles) * scan.rng.choice([3, 5]) + scan.rng.uniform(0, 6))
+    return written(scan, path, scan.counts(scan.line_integrals(angles_deg=angles + ahead)))
+
+
+def wrong_pitch(scan, path, strength):
+    return written(scan, path, bin_size=scan.geometry.bin_size / 2)
 
 
 def saturation(scan, path, strength):
@@ -144,6 +178,11 @@ FAULTS = {
     jitter: "moved",
     drift: "moved",
     hardening: "hardening",
+    scatter: "scatter",
+    uneven_beam: "evened out the beam",
+    dropped_frames: "dropped frames",
+    uneven_speed: "uneven speed",
+    wrong_pitch: "pixel size",
     saturation: "saturated",
     wrong_arc: "(full|half) turn",
     end_view: "endpoint",

@@ -19,7 +19,7 @@ from ..corrections.stripes import remove_stripes
 from .harmonics import fit_harmonics
 from .mirror import EXACT_ENOUGH, match_opposites
 
-SURE = 0.25  # bins; with a larger standard error, the centre may well be off by half a bin
+_SURE = 0.25  # bins; with a larger standard error, the centre may well be off by half a bin
 
 
 class Estimate(NamedTuple):
@@ -116,13 +116,20 @@ _NEGLIGIBLE_SHIFT = 0.03  # bins; a centre this near the detector's middle is ta
 _UNSURE_SIGMAS = 2.5  # so is an unsure one within this many standard errors of it
 
 
-def settle(estimate: Estimate, bins: int, binning: int = 1) -> tuple[float, str]:
-    """Return the centre to use and a note, and warn if it is unsure. Messages count unbinned bins."""
+def is_lost(estimate: Estimate, bins: int) -> bool:
+    return not estimate.error < max(1, bins / _LOST_BINS)
+
+
+def settle(estimate: Estimate, bins: int, binning: int = 1, warns_of_any_doubt: bool = True) -> tuple[float, str]:
+    """Return the centre to use and a note, which counts unbinned bins. Warn if none was found.
+
+    A smaller doubt comes from few or noisy views, whose picture is too coarse to be changed by it.
+    """
     center, error = estimate
     middle = (bins - 1) / 2
     cure = f"Check the angles; if the image shows double edges or tails, give {option('center')}"
-    lost = not error < max(1, bins / _LOST_BINS)
-    if lost or abs(center - middle) < max(_NEGLIGIBLE_SHIFT, error if error < SURE else _UNSURE_SIGMAS * error):
+    lost = is_lost(estimate, bins)
+    if lost or abs(center - middle) < max(_NEGLIGIBLE_SHIFT, error if error < _SURE else _UNSURE_SIGMAS * error):
         center = middle
     center = round(center, 3)
     shown = f"{rescaled(center, binning):.2f}"
@@ -130,9 +137,10 @@ def settle(estimate: Estimate, bins: int, binning: int = 1) -> tuple[float, str]
         note = (
             f"the rotation centre is unsure: the data do not show it, so the detector's middle, {shown}, is taken"
         )
-    elif error > SURE:
+    elif error > _SURE:
         note = f"the rotation centre is unsure: bin {shown} ± {2 * error * binning:.1f}"
     else:
         return center, f"found the rotation centre at bin {shown}"
-    _checks.warn(f"{note}. {cure}")
+    if lost or warns_of_any_doubt:
+        _checks.warn(f"{note}. {cure}")
     return center, note

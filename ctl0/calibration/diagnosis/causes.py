@@ -22,6 +22,7 @@ from .verdict import Verdict, diagnose, winning_guess
 POOR_MISFIT = 3.0  # a sound scan's is about 1; sharp, dense details raise it, since pixels cannot fit them
 SLICE_BINS, SLICE_VIEWS = 128, 128  # a slice is diagnosed on no more than these
 _ONE_STEP = 0.35  # an arc that is short by one step, give or take this share, lacks its end
+_CONTRADICTED = 1.0  # cupping is the object's own if the views surely agree better as they are
 _CUPPING_ROUNDS = 3
 _NOTICEABLE = 0.05  # hardening matters from where it shortens the longest path by this share
 
@@ -40,7 +41,11 @@ def hardening_coefficient(verdict: Verdict) -> float:
     if kinds.HARDENING in verdict.found:
         return max(kinds.hardening_coefficient(verdict.pilots.scan, verdict.best.sizes[kinds.HARDENING]), 0.0)
     found = slice_cupping(verdict)
-    return found.coefficient * found.is_clear
+    if not found.is_clear:
+        return 0.0
+    size = np.array(found.coefficient / kinds.hardening_coefficient(verdict.pilots.scan, np.array(1.0)))
+    corrected = verdict.pilots.trial(verdict.best.sizes | {kinds.HARDENING: size})
+    return 0.0 if error_share(verdict.best, corrected) < _CONTRADICTED else found.coefficient
 
 
 def fitted_hardening(verdict: Verdict) -> float:

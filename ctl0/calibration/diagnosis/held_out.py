@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..._checks import Array
+from ...geometry.rays import Rays
 from ...scans.measurement import Measurement
 from ...solvers.convex import tv_solver
 from ...solvers.levels import levels
@@ -24,6 +25,7 @@ _SIGMAS = 2  # with a margin of so many standard errors
 PROBE = 0.25  # slopes come from a fault of this size
 _HELD_OUT = 0.25
 _ITERATIONS, _LAM = 8, 1.0
+PATIENT = 40  # iterations, as a short arc needs
 _SMOOTHING = 1.0  # bins and rows; finer errors are those of noise, pixels and interpolation
 # If this share of the values lies this share of the peak below the noise, the object is not nonnegative.
 _NEGATIVE_SHARE, _NEGATIVE_SIGMAS = 0.05, 3
@@ -58,17 +60,22 @@ def view_dots(a: Array, b: Array) -> Array:
     return np.einsum("vrb,vrb->v", a, b).astype(np.float64)
 
 
+def spare_views(rays: Rays, used: Array, reluctance: Array | float = 0) -> Array:
+    """Mark the views to hold out. Those of a higher `reluctance` are taken last, and the arc's ends never."""
+    rank = np.argsort(np.argsort(rays.angles_rad))
+    # The golden ratio spreads them evenly, yet opposite views are seldom both held out.
+    turn = np.where(used & (rank > 0) & (rank < rank.max()), (rank * 0.618034) % 1 + reluctance, np.inf)
+    return (turn <= np.sort(turn)[round(_HELD_OUT * used.sum()) - 1]) & np.isfinite(turn)
+
+
 class Predictor:
     """What predicts all views of a scan from its training views, for any faults undone."""
 
     def __init__(self, scan: Measurement, held_out: Array | None = None) -> None:
         self.scan = scan
-        self.used = np.ones(scan.rays.views, bool) if scan.weights is None else scan.weights.any(axis=(1, 2))
-        if held_out is None:
-            # The golden ratio spreads them evenly, yet opposite views are seldom both held out. The ends stay.
-            rank = np.argsort(np.argsort(scan.rays.angles_rad))
-            held_out = ((rank * 0.618034) % 1 < _HELD_OUT) & (rank > 0) & (rank < rank.max()) & self.used
-        self.held_out, self.training = held_out, self.used & ~held_out
+        self.used = np.full(scan.rays.views, True if scan.weights is None else scan.weights.any(axis=(1, 2)))
+        self.held_out = spare_views(scan.rays, self.used) if held_out is None else held_out
+        self.training = self.used & ~self.held_out
 
     def undone(self, sizes: Sizes) -> Measurement:
         scan = self.scan
@@ -91,7 +98,14 @@ class Predictor:
 class Pilots(Predictor):
     """A few iterations of total variation. With `like`, they can be compared with those pilots."""
 
-    def __init__(self, scan: Measurement, like: "Pilots | None" = None, held_out: Array | None = None) -> None:
+    def __init__(
+        self,
+        scan: Measurement,
+        like: "Pilots | None" = None,
+        held_out: Array | None = None,
+        iterations: int = _ITERATIONS,
+    ) -> None:
+        self._iterations = iterations
         super().__init__(scan, like.held_out if like and held_out is None else held_out)
         self.levels: dict[str, float] = like.levels if like else levels([scan.in_plane(scan.object_rows[0])])
         floor = -_NEGATIVE_SHARE * np.abs(scan.data).max() - _NEGATIVE_SIGMAS * self.levels["noise"]
@@ -115,13 +129,18 @@ class Pilots(Predictor):
         rays = scan.rays.in_units_of(scan.grid.pixel_size).select_bins(range(-first, problem.rays.bins - first))
         level, y, x = problem.grid.origin  # the slices stay level with their rows
         grid = replace(problem.grid, origin=(level + scan.rays.center_row - self.scan.rays.center_row, y, x))
-        return replace(problem, data=data, rays=rays, grid=grid)
+        weights = problem.weights
+        if scan.weights is not None and scan.weights is not self.scan.weights:
+            weights = np.ones_like(data) if weights is None else weights.copy()
+            given = 1 if self.scan.weights is None else self.scan.weights + TINY
+            weights[..., self._measured] *= scan.weights / given
+        return replace(problem, data=data, weights=weights, rays=rays, grid=grid)
 
-    def image(self, scan: Measurement, iterations: int = _ITERATIONS) -> Array:
+    def image(self, scan: Measurement) -> Array:
         """In units of the object's level."""
         problem = self._posed(scan).select_views(np.flatnonzero(self.training))
         solver = tv_solver(problem, {"coupling": float(scan.rays.crosses_slices)})
-        for _ in itertools.islice(solver.states(_LAM), iterations):
+        for _ in itertools.islice(solver.states(_LAM), self._iterations):
             pass
         return solver.image
 
@@ -156,6 +175,10 @@ class Trial:
     @cached_property
     def training_error(self) -> float:
         return math.sqrt(view_dots(self.residual, self.residual)[self.predictor.training].sum()) + TINY
+
+    @cached_property
+    def held_out_error(self) -> float:
+        return math.exp(np.log(self.held_out_errors()).mean() / 2)
 
     @cached_property
     def _slopes(self) -> dict[Kind, Array]:

@@ -15,6 +15,7 @@ from .hardening import longest_path
 from .held_out import Kind
 
 FEWEST_ROWS = 6  # fewer show nothing along the axis
+_HALF_TURN_RAD = math.radians(160)  # or nearly
 _WIDEST_FAN = 0.55  # the tangent of half its angle; the source must stay clear of the grid
 _STEADY_TOTAL = 0.1  # views whose totals spread by less hold the whole object, so their centres of mass count
 _FAINT = 0.03  # of the peak; fainter values do not count for the centre of mass, since air may be a little off
@@ -146,4 +147,6 @@ def kinds_for(rays: Rays) -> list[Kind]:
     """Those that a scan with these rays can show."""
     of_a_fan = [FAN_ANGLE, SLANT] if isinstance(rays, FanRays) and rays.detector == "flat" else []
     of_a_cone = [TILT, SOURCE_HEIGHT, AXIAL] if rays.crosses_slices and rays.rows >= FEWEST_ROWS else []
-    return [SIDEWAYS, HARDENING, ANGLES, ARC, *of_a_fan, *of_a_cone]
+    # Over a short arc, stretching the angles only stretches the object.
+    of_an_arc = [ARC] if np.ptp(rays.angles_rad) > _HALF_TURN_RAD else []
+    return [SIDEWAYS, HARDENING, ANGLES, *of_an_arc, *of_a_fan, *of_a_cone]

@@ -21,6 +21,7 @@ from ...noise import MEDIAN_OF_NORMAL
 from ...scans.gaps import fill_gaps
 from ...scans.scan import Scan, is_screened, measurement_of, unchecked_scan
 from ..row_threads import for_each_row
+from .held_out import Pilots, error_share, spare_views
 from .pilot import MOST_WORK, Pilot, Sinogram, can_compare_views, fit
 
 _SURE_WITHOUT_PILOT = 3  # bins; if details move less from view to view, a lone spike needs no pilot
@@ -145,37 +146,32 @@ def _outliers(data: Sinogram, spikes: Array, noise: Array, most_work: float) -> 
         if has_odd_views:
             found[find_outliers(data.binned(data.affordable_binning)).all(axis=1)] = True
         return found | _with_rims(lone, spikes, noise) & is_used
-    pilot = _fit_without(data, found)
+    pilot = fit(_without(data, found))
     for _ in range(_ROUNDS):  # bad views spoil a pilot, so they go first
         if not (views := _bad_views(pilot)).any():
             break
         found[views] = True
-        pilot = _fit_without(data, found)
+        pilot = fit(_without(data, found))
     if (bad := _bad_rays(data, pilot, noise)).any():
         # A large outlier draws a streak that half explains it, and puts the blame on other rays.
-        without = _fit_without(data, found | bad | lone)
-        if _are_real_details(pilot, without):
-            return found
-        bad = _bad_rays(data, without, noise)
-    return found | bad
+        bad = _bad_rays(data, fit(_without(data, found | bad | lone)), noise)
+    return found | bad if bad.any() and _do_they_hinder(data, found, bad) else found
 
 
-_HELPS = 0.99  # real details lower the error of the other rays to this share,
-_MILD = 1.5  # and raise that of all rays by less than this factor
+def _do_they_hinder(data: Sinogram, bad_views: Array, suspects: Array) -> bool:
+    """A crack seen edge-on is a lone spike too. But it helps to predict other views, and an outlier hinders."""
+    held_out = spare_views(data.rays, bad_views.min(axis=1) == 0, suspects.sum(axis=1))
+    before, after = (_without(data, bad_views | marks) for marks in (suspects & held_out[:, None], suspects))
+    pilots = Pilots(after.binned(factor := data.affordable_binning).measurement, held_out=held_out)
+    return error_share(pilots.trial({}), Pilots(before.binned(factor).measurement, pilots).trial({})) < 1
 
 
-def _are_real_details(pilot: Pilot, without: Pilot) -> bool:
-    """A crack seen edge-on is a lone spike too. But it helps to explain the other rays, and an outlier hinders."""
-    on_the_others = dataclasses.replace(pilot, data=without.data).error
-    return on_the_others < _HELPS * without.error and pilot.error < _MILD * without.error
-
-
-def _fit_without(data: Sinogram, left_out: Array) -> Pilot:
+def _without(data: Sinogram, left_out: Array) -> Sinogram:
     inpainted = data.values.astype(np.float64)
     fill_gaps(inpainted[:, None], left_out[:, None], data.rays.angles_rad)
     # A bright spot has many counts, and so a large weight, which it must not bring to its own pilot.
     weights = np.where(left_out | (data.weights == 0), 0, running_median(data.weights))
-    return fit(Sinogram(inpainted, weights if weights.any() else data.weights, data.rays))
+    return Sinogram(inpainted, weights if weights.any() else data.weights, data.rays)
 
 
 def lone_spikes(data: Sinogram) -> Array:

@@ -11,10 +11,10 @@ from ...geometry.rays import Rays
 from ...scans.measurement import Measurement
 from .coarse import on_its_field, pooled
 from .hardening import stretched
-from .held_out import Pilots
+from .held_out import PATIENT, Pilots
 
-_ITERATIONS = (10, 40)  # short arcs need many, so a poor fit is made again
-_GOOD_MISFIT = 1.3
+_ITERATIONS = 10
+_GOOD_MISFIT = 1.3  # a pilot that fits worse is made again, with more of them
 # Sinograms are binned to about this many bins, but by no more than this factor, unless the work would pass
 # this many pixels times views.
 _BINS, _MOST_BINNING, MOST_WORK = 256, 4, 4e8
@@ -81,9 +81,10 @@ class Pilot:
 
 def fit(data: Sinogram) -> Pilot:
     """Reconstruct from all views."""
-    pilots = Pilots(scan := data.measurement, held_out=np.zeros(data.rays.views, bool))
-    for iterations in _ITERATIONS:
-        predicted = pilots.projections(scan, pilots.image(scan, iterations))[:, 0]
+    scan, none = data.measurement, np.zeros(data.rays.views, bool)
+    for iterations in (_ITERATIONS, PATIENT):
+        pilots = Pilots(scan, held_out=none, iterations=iterations)
+        predicted = pilots.projections(scan, pilots.image(scan))[:, 0]
         if (pilot := Pilot(data, predicted, pilots.levels["noise"], pilots.is_cut_off)).misfit < _GOOD_MISFIT:
             break
     return pilot

@@ -14,7 +14,8 @@ _WIDEST = 2 * _BINS  # in a wider row an outline moves by many bins, and pooling
 
 def do_stripes_help(data: Sinogram, stripes: Stripes) -> bool:
     """Whether a row's held-out views are surely predicted better without them, as far as that can be tried."""
-    if stripes.dead.any() or not stripes.offsets.any() or data.rays.bins > _WIDEST or not data.can_compare_views:
+    is_idle = not (stripes.offsets.any() or data.weights[:, stripes.dead].any())
+    if is_idle or data.rays.bins > _WIDEST or not data.can_compare_views:
         return True
     before, after = (
         Coarse.of(each.measurement, _BINS, _VIEWS).scan for each in (data, replace(data, values=stripes.values))

@@ -3,21 +3,26 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from ...geometry.coverage import arcs
 from ...geometry.footprint import over_the_field
-from ..axis.center import estimate_center
+from ..axis.center import Estimate, estimate_center
 from .fitting import best_mix, probe, refine, standard_error, view_steps
-from .held_out import Kind, Pilots, Trial, error_share
-from .kinds import CENTER
+from .held_out import PATIENT, Kind, Pilots, Trial, error_share
+from .kinds import CENTER, HARDENING
 
 DOUBTFUL_MISFIT = 1.5  # a pilot that fits worse is worth trying gross mistakes on
 _MOST_FAULTS = 4
 _PROMISING = 0.97  # of the training error, after a first step
 _RUNNER_UP = 0.25  # a kind that promises less than this share of the best one's gain waits for the next round
 _STILL_LIKELY = 1.15  # a guess that starts with more than this times the error is given up
+_CUT_OFF_POWER = 2.5
+_ALL_ALIKE = 1.1  # times the noise; views that differ by less, as a pipe's do, fit any geometry
+_FAR_START, _SURE_CENTER = 0.06, 0.99  # of the detector's width, and of the error
+_SHORT_ARC_RAD = math.radians(70)  # over less, a wrong centre mostly moves the picture, and any fault draws it far
 _SETTLED = 0.998
 _EXACT = 0.9995  # of the error; the centre is fitted further than a fault
 
@@ -49,6 +54,14 @@ class Verdict:
         return self.pilots.misfit(self.best)
 
     @property
+    def do_views_differ(self) -> bool:
+        scan = self.pilots.scan
+        return bool(
+            np.average(scan.data.var(axis=0), weights=None if scan.weights is None else scan.weights.sum(axis=0))
+            > (_ALL_ALIKE * self.pilots.levels["noise"]) ** 2
+        )
+
+    @property
     def unexplained(self) -> float:
         """The RMS residual of all views as a share of the signal, by which other readings of a file compare."""
         scan = self.best.scan
@@ -77,10 +90,29 @@ def _guessed(like: Trial, guess: Guess) -> Trial:
     return _centred(trial)[0] if trial.training_error < _STILL_LIKELY * like.training_error else trial
 
 
+def _needed(fault: Kind | Guess, best: Trial) -> float:
+    """A pilot must guess what lies beside a detector that cuts the object off, and many a fault would help it to."""
+    return fault.needed ** (_CUT_OFF_POWER if cast(Pilots, best.predictor).is_cut_off else 1)
+
+
+def _lasts(new: Trial, old: Trial, fault: Kind | Guess) -> bool:
+    """A short arc's pilot is far from converged, and wider angles speed it up. That must not pass for a better fit."""
+    if arcs(old.scan.rays.angles_rad, math.pi).complete:
+        return True
+    pilots = cast(Pilots, old.predictor)
+    new, old = (Pilots(each.predictor.scan, pilots, iterations=PATIENT).trial(each.sizes) for each in (new, old))
+    return error_share(new, old, fault if isinstance(fault, Kind) else None) < _needed(fault, old)
+
+
 def winning_guess(best: Trial, guesses: Sequence[Guess]) -> Guess | None:
     """One that does clearly better by itself than all that has been found."""
     plain = best.predictor.trial({}) if guesses else best
-    return next((each for each in guesses if error_share(_guessed(plain, each), best) < each.needed), None)
+    for guess in guesses:
+        if error_share(trial := _guessed(plain, guess), best) < _needed(guess, best) and _lasts(
+            trial, best, guess
+        ):
+            return guess
+    return None
 
 
 def _fitted(centred: list[Trial], kinds: Sequence[Kind]) -> dict[Kind, Trial]:
@@ -103,6 +135,8 @@ def diagnose(
     """With `is_centred`, the centre is not fitted unless a fault is found."""
     centred = [start] if is_centred else _centred(start)
     verdict = Verdict(centred[0], 0.0 if is_centred else standard_error(*centred), {})
+    if not verdict.do_views_differ:
+        kinds, guesses = [kind for kind in kinds if kind is HARDENING and not verdict.pilots.is_cut_off], ()
     for _ in range(_MOST_FAULTS):
         best = verdict.best
         rivals = _fitted(centred, [kind for kind in kinds if kind not in verdict.found])
@@ -113,9 +147,12 @@ def diagnose(
         for guess in guesses:
             if is_doubtful or not guess.is_gross:
                 shares.append((error_share(trial := _guessed(best, guess), best), guess, trial))
-        if not (clear := [entry for entry in shares if entry[0] < entry[1].needed]):
+        clear = (
+            entry for entry in sorted(shares, key=lambda entry: entry[0]) if entry[0] < _needed(entry[1], best)
+        )
+        if (won := next((entry for entry in clear if _lasts(entry[2], best, entry[1])), None)) is None:
             break
-        share, winner, best = min(clear, key=lambda entry: entry[0])
+        share, winner, best = won
         if isinstance(winner, Guess):
             verdict = replace(
                 verdict, best=best, found=verdict.found | {winner.name: share}, guesses=(*verdict.guesses, winner)
@@ -130,6 +167,24 @@ def diagnose(
         centred = _centred(refine([best, *(probe(best, kind) for kind in earlier)]) if earlier else best)
         verdict = replace(verdict, best=centred[0], center_error=standard_error(*centred))
     return verdict
+
+
+def search_center(verdict: Verdict, start: Trial) -> Estimate:
+    """For a scan whose opposite views do not show the centre: fit it from several starts.
+
+    The error is how far off the other centres lie that predict about as well.
+    """
+    pilots, rays, best = verdict.pilots, start.scan.rays, verdict.best
+    ends = [start, best]
+    for side in (-1, 1):
+        scan = CENTER.undo(pilots.scan, np.array(side * _FAR_START * rays.bins))
+        ends.append(_centred(Pilots(replace(scan, grid=over_the_field(scan.rays)), pilots).trial(best.sizes))[0])
+    best = min(ends, key=lambda trial: trial.held_out_error)
+    rivals = [trial.scan.rays.center for trial in ends if _SURE_CENTER * trial.held_out_error <= best.held_out_error]
+    is_short = np.ptp(rays.angles_rad) < _SHORT_ARC_RAD
+    best = start if is_short or error_share(best, start) > _SURE_CENTER else best
+    doubt = max(abs(center - best.scan.rays.center) for center in rivals) / 2
+    return Estimate(best.scan.rays.center, math.inf if is_short else max(doubt, verdict.center_error))
 
 
 def on_all_views(verdict: Verdict, kinds: Sequence[Kind]) -> Trial:

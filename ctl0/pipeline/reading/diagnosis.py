@@ -9,13 +9,13 @@ import numpy as np
 
 from ... import _checks
 from ..._checks import Array
-from ...calibration.axis.center import SURE, Estimate, settle
+from ...calibration.axis.center import Estimate, is_lost, settle
 from ...calibration.diagnosis import causes, guesses, kinds
 from ...calibration.diagnosis.coarse import Coarse
 from ...calibration.diagnosis.held_out import Kind, Pilots
 from ...calibration.diagnosis.pilot import Sinogram
 from ...calibration.diagnosis.stripe_check import are_stripes_proven
-from ...calibration.diagnosis.verdict import DOUBTFUL_MISFIT, Guess, Verdict, diagnose, on_all_views
+from ...calibration.diagnosis.verdict import DOUBTFUL_MISFIT, Guess, Verdict, diagnose, on_all_views, search_center
 from ...geometry.grid import rescaled
 from ...scans.options import Options
 from .findings import Findings
@@ -59,7 +59,7 @@ def judged(
         return Diagnosis(
             center, cause=mistakes[0].message, is_mistake=True, radians=mistakes[0].name == guesses.RADIANS
         )
-    if misread and was_poor and (mistake := misread(verdict, coarse)):
+    if misread and was_poor and verdict.do_views_differ and (mistake := misread(verdict, coarse)):
         return Diagnosis(center, cause=mistake, is_mistake=True)
     hardening = causes.fitted_hardening(verdict) if options.hardening is True else 0.0
     return Diagnosis(center, None, hardening, causes.cause(verdict, coarse, options.hardening is None))
@@ -81,13 +81,14 @@ def diagnose_rows(
     found = judged(verdict, coarse, options, misread, pilots.misfit(start) > DOUBTFUL_MISFIT)
     if found.is_mistake:
         return dataclasses.replace(found, center=center)
-    # Opposite views at full width place the centre best, where they show it at all.
-    if center.error < SURE and not verdict.found:
-        found = dataclasses.replace(found, center=center)
     if kinds.SIDEWAYS in tried and (moved := _sideways_motion(data, verdict, coarse, bool(options.align))):
         center, shifts = moved
-        return dataclasses.replace(found, center=center, shifts=shifts)
-    return dataclasses.replace(found, shifts=shifts, center=min(center, found.center, key=lambda each: each.error))
+    elif is_lost(center, data.rays.bins):
+        fitted, error = search_center(verdict, start)
+        center = Estimate(rescaled(fitted, coarse.factor), error * coarse.factor)
+    elif verdict.found.keys() - {kinds.HARDENING}:  # or else opposite views at full width have placed it best
+        center = found.center
+    return dataclasses.replace(found, center=center, shifts=shifts)
 
 
 def _sideways_motion(
@@ -111,7 +112,7 @@ def place_center(estimate: Estimate, options: Options, bins: int) -> tuple[float
     """Return the centre to use, and a note."""
     if (given := options.binned_center(bins)) is not None:
         return given, f"rotation centre {options.center:g}, as given"
-    return settle(estimate, bins, options.binning)
+    return settle(estimate, bins, options.binning, warns_of_any_doubt=False)
 
 
 def report(found: Diagnosis, rows: SampledRows, options: Options, tilt_deg: float) -> Findings:

@@ -25,7 +25,7 @@ def with_estimated_flat(sample: Sample, source: Source, is_cone: bool) -> tuple[
     typical, notes, beam = np.where(unlit, np.nan, np.median(frames, axis=0)), [], None
     if unlit.any():
         notes.append(
-            f"masked the unlit corners or borders, {unlit.mean():.0%} of the detector: a collimator's shadow"
+            f"masked the unlit corners or borders, {unlit.mean():.1%} of the detector: a collimator's shadow"
         )
     if (sample.kind == "counts" or (unlit.any() and may_be_counts)) and not source.air_level:
         beam = beam_profile(typical)

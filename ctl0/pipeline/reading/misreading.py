@@ -8,19 +8,22 @@ from pathlib import Path
 import numpy as np
 
 from ... import _checks
-from ...calibration.axis.center import estimate_center
 from ...calibration.corrections.counts import find_normalisation
+from ...calibration.corrections.warp import Warp
 from ...calibration.diagnosis import guesses
 from ...calibration.diagnosis.coarse import Coarse
 from ...calibration.diagnosis.held_out import Pilots
 from ...calibration.diagnosis.kinds import SIDEWAYS
-from ...calibration.diagnosis.pilot import Sinogram, can_compare_views
+from ...calibration.diagnosis.pilot import can_compare_views
 from ...calibration.diagnosis.verdict import Guess, Verdict, diagnose, winning_guess
 from ...readers.source import Source
 from ...scans.options import Options, option
+from .detector import Detector
 from .file_geometry import file_rays
 from .headers import inspect_file, recording_of
 from .sample import take_sample
+from .sampled_rows import SampledRows
+from .slice_calibration import aligned_along_the_axis
 
 _OTHER_AXES = {
     "view,bin,row": "the rotation axis seems to be horizontal in these frames",
@@ -62,9 +65,10 @@ def _verdict_with(path: Path, options: Options) -> Verdict | None:
             return None
         rest = rays.angles_rad, sample.kind, bool(sample.recording.flats), options.air
         normalisation = find_normalisation(sample.rows, sample.typical_beam, *rest)[0]
-        row = normalisation.apply(sample.rows[len(sample.rows) // 2], np.ones(1), rays.angles_rad)
-    center = estimate_center(row[0][:, None], rays).center
-    pilots = Pilots(Coarse.of(Sinogram(*row, rays.replace(center=center)).measurement, _BINS, _VIEWS).scan)
+        detector = Detector(sample.recording, normalisation, rays.angles_rad, 0)
+        rows = SampledRows.read(detector, rays, Warp(None, 0.0, rays.center, 0.0), sample.indices)
+        rows = aligned_along_the_axis(rows, options)[0]
+    pilots = Pilots(Coarse.of(rows.mean(rows.center().center, False).measurement, _BINS, _VIEWS).scan)
     if pilots.is_cut_off or pilots.scan.data.max() < _PLAIN_OBJECT * pilots.levels["noise"]:
         return None
     return diagnose(pilots.trial({}), [SIDEWAYS])

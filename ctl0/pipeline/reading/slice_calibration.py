@@ -21,11 +21,7 @@ _JITTER = 0.3  # neighbouring views' shifts differ by this share of all shifts' 
 
 
 def calibrate_slices(upright: SampledRows, options: Options, may_be_radians: bool, misread: Misread) -> Findings:
-    rays, rows, strips, hint = upright.rays, upright, None, None
-    if can_compare_views(rays):
-        strips, hint = _moving_strips(upright, options)
-    if strips is not None:
-        rows = rows.rewarped(row_shifts=layers.axial_shifts(strips, rays.angles_rad)[0])
+    rays, (rows, strips, hint) = upright.rays, aligned_along_the_axis(upright, options)
 
     def center_of(rows: SampledRows, shifts: Array | None = None) -> Estimate:
         given = options.binned_center(rays.bins)
@@ -86,14 +82,13 @@ def _as_radians(rows: SampledRows, options: Options, misread: Misread) -> Findin
     return dataclasses.replace(calibrate_slices(rows, options, False, misread), radians=True)
 
 
-def _moving_strips(rows: SampledRows, options: Options) -> tuple[Array | None, float | None]:
-    """Return the strips of all views if the sample moved along the axis, or else the slope that its totals show."""
+def aligned_along_the_axis(rows: SampledRows, options: Options) -> tuple[SampledRows, Array | None, float | None]:
+    """Also return the strips of all views if the sample moved, or else the slope that its totals show."""
     detector, rays, hint = rows.detector, rows.rays, None
     # In a fan the rows of a real detector are a cone's, in which details do move up and down.
-    if detector.rows < layers.FEWEST_ROWS or not (
-        options.align or (rays.opposite_views_mirror and options.align is None)
-    ):
-        return None, None
+    is_open = options.align or (rays.opposite_views_mirror and options.align is None)
+    if not (is_open and detector.rows >= layers.FEWEST_ROWS and can_compare_views(rays)):
+        return rows, None, None
     if not options.align:
         firsts = np.unique(np.linspace(0, rays.views - 2, _SCREENED_PAIRS).astype(int) // 2 * 2)
         strips = detector.strips(views := np.ravel([firsts, firsts + 1], "F"))
@@ -104,6 +99,6 @@ def _moving_strips(rows: SampledRows, options: Options) -> tuple[Array | None, f
         hint = layers.slope_by_totals(strips, rays.angles_rad[views], rays.bins) if is_whole else None
         shifts, is_clear = layers.axial_shifts(strips, rays.angles_rad[views])
         if not (is_clear and (is_whole or np.median(np.abs(shifts[::2] - shifts[1::2])) > _JITTER * shifts.std())):
-            return None, hint
-    strips = detector.strips(np.arange(rays.views))
-    return (strips, None) if options.align or layers.axial_shifts(strips, rays.angles_rad)[1] else (None, hint)
+            return rows, None, hint
+    shifts, is_clear = layers.axial_shifts(strips := detector.strips(np.arange(rays.views)), rays.angles_rad)
+    return (rows.rewarped(row_shifts=shifts), strips, None) if is_clear or options.align else (rows, None, hint)
