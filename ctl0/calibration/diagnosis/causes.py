@@ -13,7 +13,7 @@ from ...scans.measurement import Measurement
 from ...scans.options import option
 from . import kinds
 from .coarse import Coarse
-from .guesses import equal_steps, gross_mistakes, reversed_stage, shuffled_views, spell_arc
+from .guesses import equal_steps, gross_mistakes, reversed_stage, other_orders, spell_arc
 from .hardening import Cupping, cupping, longest_path, stretched
 from .held_out import CLEARLY_BETTER, Kind, Pilots, error_share
 from .pilot import can_compare_views
@@ -135,7 +135,7 @@ def _explanation(plane: Measurement, binning: int) -> str:
     tried: list[Kind] = kinds.kinds_for(plane.rays)
     guesses = [*reversed_stage(coarse), *gross_mistakes(coarse)]
     verdict = diagnose(start := Pilots(coarse.scan).trial({}), tried, guesses)
-    mistake = verdict.guesses[0] if verdict.guesses else winning_guess(verdict.best, shuffled_views(coarse))
+    mistake = verdict.guesses[0] if verdict.guesses else winning_guess(verdict.best, other_orders(coarse))
     found = mistake.message if mistake else cause(verdict, coarse, False)
     if not found and kinds.SIDEWAYS in verdict.found:
         found = (

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._checks import Array
-from .held_out import PROBE, TINY, Kind, Sizes, Trial, mixed, view_dots
+from .held_out import TINY, Kind, Sizes, Trial, mixed, view_dots
 
 _LONGEST_STEP, _SETTLED = 3.0, 0.005
 _MOST_STEPS = 8
@@ -25,7 +25,7 @@ def probe(start: Trial, kind: Kind) -> Trial:
         trial = start.predictor.trial(mixed([start.sizes, {kind: _seen_part(size, start, kind)}]))
         if trial.training_error < start.training_error:
             return trial
-    step = view_steps(start, kind, start.residual)[0] if kind.unseen else np.array(PROBE)
+    step = view_steps(start, kind, start.residual)[0] if kind.unseen else np.array(kind.probe)
     return start.predictor.trial(mixed([start.sizes, {kind: step}]))
 
 
@@ -42,7 +42,9 @@ def view_steps(trial: Trial, kind: Kind, residual: Array) -> tuple[Array, float]
     curvature = view_dots(slope, slope)
     steps = -view_dots(slope, residual) / (curvature + _DAMPING * curvature.mean() + TINY)
     gain = (steps**2 * curvature)[training].sum() / (view_dots(residual, residual)[training].sum() + TINY)
-    left = math.sqrt(np.clip(1 - gain + _ALIKE / residual[0].size, 0, 1))
+    left = math.sqrt(np.clip(1 - gain + _ALIKE / residual[0].size / (1 + kind.is_gradual), 0, 1))
+    if kind.is_gradual:
+        steps = np.interp(np.arange(len(steps)), np.flatnonzero(training), steps[training])
     return _seen_part(steps.clip(-_LONGEST_STEP, _LONGEST_STEP), trial, kind), left
 
 
@@ -72,7 +74,7 @@ def refine(trials: Sequence[Trial], kind: Kind | None = None, worth: float = _WO
         if kind and kind.unseen:
             steps, left = view_steps(best, kind, residual)
             sizes, share = mixed([sizes, {kind: steps}]), share * left
-        if share > worth or _longest(mixed([sizes, best.sizes], [1, -1])) < _SETTLED:
+        if 1 - share < (1 - worth) * best.curable or _longest(mixed([sizes, best.sizes], [1, -1])) < _SETTLED:
             break
         trials = [*trials, trial := best.predictor.trial(sizes)]
         if trial.training_error < best.training_error:

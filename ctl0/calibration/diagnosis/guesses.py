@@ -1,8 +1,10 @@
 """The usual mistakes with a list of angles, each with its cure."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from ..._checks import Array
 from ...scans.options import option
@@ -11,6 +13,7 @@ from .verdict import Guess
 
 REVERSED, RADIANS = "the direction of turning", "angles in radians"
 _ORDER = "the views' order"
+_SMOOTHER = 0.6  # of the squared differences between neighbouring views
 _SAME_STEP = 0.1  # steps that differ by less than this share are equal
 _SHORTEST_ARC_RAD = math.radians(120)  # over a shorter arc, either direction of a fan fits about as well
 _MANY_TURNS_RAD = 6 * math.pi  # angles that span more have a wrong unit, if anything, and not a wrong arc
@@ -58,16 +61,29 @@ def _chained(views: Array) -> Array:
     return np.array(next(iter(chains.values())))
 
 
-def shuffled_views(coarse: Coarse) -> list[Guess]:
-    """The angles may be right, and the views in any order. Which end of the chain comes first is open."""
+def _roughness(views: Array, angles_rad: Array) -> float:
+    return float(np.square(np.diff(views[np.argsort(angles_rad)], axis=0)).sum())
+
+
+def other_orders(coarse: Coarse, known: Sequence[Guess] = ()) -> list[Guess]:
+    """The angles may be right, and the views in another order. It is worth a pilot if neighbours become more alike."""
+    angles, found = coarse.whole.angles_rad, list(known)
+    misordered = "the order of the views does not fit the list of angles: they seem to be"
+    cure = f"give each view's own angle with {option('angles_file')}"
+    for first in (0, 1):  # the files of a stack may have been numbered without leading zeros, and sorted as text
+        by_name = angles[np.argsort((first + np.arange(len(angles))).astype(str))]
+        message = f"{misordered} sorted by name, so that 10 comes before 2; put them in order, or {cure}"
+        found.append(other_angles(coarse, _ORDER, by_name, message))
+    message = f"{misordered} stored by rising angle; sort the list, and give it with {option('angles_file')}"
+    found.append(other_angles(coarse, _ORDER, np.sort(angles), message))
+
     rays = coarse.scan.rays
-    places = np.argsort(_chained(coarse.scan.data.mean(axis=1, dtype=np.float64)))
-    message = (
-        "views that are neighbours by their angles do not look alike, so the order of the views or files may not "
-        f"fit the list of angles; give each view's own angle with {option('angles_file')}"
-    )
-    ways = [1] if rays.opposite_views_mirror else [1, -1]
-    return [Guess(_ORDER, {"angles_rad": np.sort(rays.angles_rad)[::way][places]}, message) for way in ways]
+    views = ndimage.gaussian_filter1d(coarse.scan.data.mean(axis=1, dtype=np.float64), rays.bins / 50)
+    places, own = np.argsort(_chained(views)), _roughness(views, rays.angles_rad)
+    message = f"neighbouring views do not look alike, so the order of the views or files may be wrong; {cure}"
+    for way in [1] if rays.opposite_views_mirror else [1, -1]:  # which end of the chain comes first is open
+        found.append(Guess(_ORDER, {"angles_rad": np.sort(rays.angles_rad)[::way][places]}, message))
+    return [guess for guess in found if _roughness(views, guess.changes["angles_rad"]) < _SMOOTHER * own]
 
 
 def gross_mistakes(coarse: Coarse) -> list[Guess]:
@@ -85,19 +101,6 @@ def gross_mistakes(coarse: Coarse) -> list[Guess]:
                         f"the views fit {name} far better than the {abs(step) * (views - 1):.4g}° of their angles"
                     )
                     add("another arc", np.deg2rad(others), f"{message}; give {spell_arc(arc, endpoint)}")
-
-    misordered = "the order of the views does not fit the list of angles: they seem to be"
-    for first in (0, 1):  # the files of a stack may have been numbered without leading zeros, and sorted as text
-        if (np.diff(order := np.argsort((first + np.arange(views)).astype(str))) < 0).any():
-            cure = f"put them in order, or give each view's own angle with {option('angles_file')}"
-            add(
-                _ORDER,
-                angles[order],
-                f"{misordered} sorted by name, so that 10 comes before 2; {cure}",
-            )
-    if (np.diff(angles) < 0).any() and (np.diff(angles) > 0).any():
-        cure = f"sort the list, and give it with {option('angles_file')}"
-        add(_ORDER, np.sort(angles), f"{misordered} stored by rising angle; {cure}")
 
     cure = "pass them as angles_rad=, or mark them 'radians'"
     add(RADIANS, np.rad2deg(angles), f"the angles fit the views far better as radians than as degrees; {cure}")

@@ -15,6 +15,7 @@ from scipy import ndimage
 
 from ..._checks import Array
 from ...geometry.rays import Rays
+from ...noise import noise_level
 from ...scans.measurement import Measurement
 from ...solvers.convex import tv_solver
 from ...solvers.levels import levels
@@ -29,6 +30,7 @@ PATIENT = 40  # iterations, as a short arc needs
 _SMOOTHING = 1.0  # bins and rows; finer errors are those of noise, pixels and interpolation
 # If this share of the values lies this share of the peak below the noise, the object is not nonnegative.
 _NEGATIVE_SHARE, _NEGATIVE_SIGMAS = 0.05, 3
+_LEAST_CURABLE = 0.2  # of the error, since the noise is not known exactly
 TINY = 1e-30
 
 
@@ -39,8 +41,10 @@ class Kind:
     name: str
     undo: Callable[[Measurement, Array], Measurement]
     needed: float = CLEARLY_BETTER
+    probe: float = PROBE  # larger where a pilot takes up most of the fault
     # Where each view has a size of its own: from the angles, the patterns (view, pattern) that data cannot show.
     unseen: Callable[[Array], Array] | None = None
+    is_gradual: bool = False  # a held-out view takes its size from its neighbours, and has no say in it
     # A direct estimate, for sizes too large to be found from their slope.
     estimate: Callable[[Measurement], Array | None] | None = None
 
@@ -70,6 +74,8 @@ def spare_views(rays: Rays, used: Array, reluctance: Array | float = 0) -> Array
 
 class Predictor:
     """What predicts all views of a scan from its training views, for any faults undone."""
+
+    noise_error = 0.0  # what noise alone adds to a view's squared error
 
     def __init__(self, scan: Measurement, held_out: Array | None = None) -> None:
         self.scan = scan
@@ -117,6 +123,9 @@ class Pilots(Predictor):
         self._measured = slice(first, first + scan.rays.bins)
         self._unit = problem.scale * scan.grid.pixel_size
         self.is_cut_off = problem.rays.bins > scan.rays.bins
+        noise = noise_level(scan.data, scan.weights) / self._unit
+        smoothed = (2 * math.sqrt(math.pi) * _SMOOTHING) ** -(1 + scan.rays.crosses_slices)
+        self.noise_error = noise**2 * smoothed * (scan.data[0].size if scan.weights is None else float(scan.weights.sum()) / self.used.sum())
 
     def slice_of(self, row: int) -> int:
         """The slice of an image that is level with a row."""
@@ -181,6 +190,13 @@ class Trial:
         return math.exp(np.log(self.held_out_errors()).mean() / 2)
 
     @cached_property
+    def curable(self) -> float:
+        """The share of the squared held-out error that is not the views' own noise."""
+        if not self.predictor.held_out.any():
+            return 1.0
+        return max(1 - self.predictor.noise_error / float(self.held_out_errors().mean()), _LEAST_CURABLE)
+
+    @cached_property
     def _slopes(self) -> dict[Kind, Array]:
         return {}
 
@@ -194,13 +210,15 @@ class Trial:
     def held_out_errors(self, kind: Kind | None = None) -> Array:
         """The squared error of each held-out view, after taking its own best size of a fault of that kind."""
         errors = view_dots(self.residual, self.residual)
-        if kind and kind.unseen:
+        if kind and kind.unseen and not kind.is_gradual:
             slope = self.slope(kind)
             errors -= view_dots(slope, self.residual) ** 2 / (view_dots(slope, slope) + TINY)
         return np.maximum(errors[self.predictor.held_out], TINY)
 
 
 def error_share(new: Trial, old: Trial, kind: Kind | None = None) -> float:
-    """The share of the held-out error of `old` that `new` leaves, at the most."""
-    logs = np.log(new.held_out_errors(kind) / old.held_out_errors(kind)) / 2
-    return math.exp(logs.mean() + _SIGMAS * logs.std(ddof=1) / math.sqrt(len(logs))) if len(logs) > 1 else math.inf
+    """The share of the held-out error of `old` that `new` leaves, at the most. The views' own noise is set aside."""
+    if len(logs := np.log(new.held_out_errors(kind) / old.held_out_errors(kind))) < 2:
+        return math.inf
+    gain = 1 - math.exp(logs.mean() + _SIGMAS * logs.std(ddof=1) / math.sqrt(len(logs)))
+    return math.sqrt(max(1 - gain / old.curable, TINY))

@@ -136,10 +136,10 @@ TILT = Kind("a tilted axis", _tilt, needed=0.97)
 SOURCE_HEIGHT = Kind("the source's height", _source_height)
 SIDEWAYS = Kind("motion sideways", _sideways, unseen=_sines, estimate=_centers_of_mass)
 AXIAL = Kind("motion along the axis", _along_the_axis, unseen=_constant)
-HARDENING = Kind("beam hardening", _hardening, needed=0.93)  # an image takes up most of it, and is harmed by that
-ANGLES = Kind("uneven angles", _angles, unseen=_constant)
-ARC = Kind("a slightly wrong arc", _arc, needed=0.95)
-FAN_ANGLE = Kind("wrong distances", _fan_angle, needed=0.8)
+HARDENING = Kind("beam hardening", _hardening, needed=0.93, probe=0.6)  # an image takes up most of it, and is harmed by that
+ANGLES = Kind("uneven angles", _angles, unseen=_constant, is_gradual=True)
+ARC = Kind("a slightly wrong arc", _arc, needed=0.93, probe=0.5)
+FAN_ANGLE = Kind("wrong distances", _fan_angle, needed=0.8, probe=1)
 SLANT = Kind("a slanted detector", _slant, needed=0.8)
 
 

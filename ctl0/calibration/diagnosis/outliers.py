@@ -182,11 +182,12 @@ def lone_spikes(data: Sinogram) -> Array:
 
 
 def without_plain_outliers(data: Sinogram) -> Sinogram:
-    """Inpaint `lone_spikes`, and mask views of a wrong total."""
+    """Inpaint `lone_spikes`, and mask the few views that are unlike their neighbours."""
     if not can_compare_views(data.rays):
         return data
     spikes = _spikes(data.values)
-    lone, odd = _lone(spikes, _ray_noise(data), data.rays), odd_totals(data.values, data.rays)
+    lone, odd = _lone(spikes, _ray_noise(data), data.rays), _odd_views(data)
+    odd = odd if odd.mean() < _MOST_OUTLIERS else odd_totals(data.values, data.rays)
     if not (lone.any() or odd.any()):
         return data
     sinogram = data.values - spikes * lone

@@ -11,12 +11,12 @@ from ...geometry.coverage import arcs
 from ...geometry.footprint import over_the_field
 from ..axis.center import Estimate, estimate_center
 from .fitting import best_mix, probe, refine, standard_error, view_steps
-from .held_out import PATIENT, Kind, Pilots, Trial, error_share
+from .held_out import CLEARLY_BETTER, PATIENT, Kind, Pilots, Trial, error_share
 from .kinds import CENTER, HARDENING
 
 DOUBTFUL_MISFIT = 1.5  # a pilot that fits worse is worth trying gross mistakes on
 _MOST_FAULTS = 4
-_PROMISING = 0.97  # of the training error, after a first step
+_PROMISING = 0.06  # a first step must gain this share of the squared error that is not noise
 _RUNNER_UP = 0.25  # a kind that promises less than this share of the best one's gain waits for the next round
 _STILL_LIKELY = 1.15  # a guess that starts with more than this times the error is given up
 _CUT_OFF_POWER = 2.5
@@ -33,7 +33,7 @@ class Guess(NamedTuple):
     name: str
     changes: dict[str, Any]  # to the rays
     message: str | None  # None if the mistake is simply corrected
-    needed: float = 0.7
+    needed: float = CLEARLY_BETTER
     is_gross: bool = True  # it spoils a fit altogether, so a good fit rules it out
 
 
@@ -118,12 +118,13 @@ def winning_guess(best: Trial, guesses: Sequence[Guess]) -> Guess | None:
 def _fitted(centred: list[Trial], kinds: Sequence[Kind]) -> dict[Kind, Trial]:
     """Fit those kinds whose first step promises much."""
     best, probes, gains = centred[0], {}, {}
+    promising = _PROMISING * best.curable
     for kind in kinds:
-        if kind.unseen and view_steps(best, kind, best.residual)[1] > _PROMISING:
+        if kind.unseen and 1 - view_steps(best, kind, best.residual)[1] ** 2 < promising:
             continue
         probes[kind] = trials = [*centred, probe(best, kind)]
         share = best_mix(trials)[2] * min(trial.training_error for trial in trials) / best.training_error
-        if share < _PROMISING:
+        if 1 - share**2 > promising:
             gains[kind] = 1 - share**2
     least = _RUNNER_UP * max(gains.values(), default=0)
     return {kind: refine(probes[kind], kind) for kind, gain in gains.items() if gain >= least}
@@ -157,7 +158,7 @@ def diagnose(
             verdict = replace(
                 verdict, best=best, found=verdict.found | {winner.name: share}, guesses=(*verdict.guesses, winner)
             )
-            if winner.is_gross:
+            if winner.message:
                 break
             guesses = [guess for guess in guesses if guess.name != winner.name]
         else:

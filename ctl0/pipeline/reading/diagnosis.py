@@ -21,8 +21,8 @@ from ...scans.options import Options
 from .findings import Findings
 from .sampled_rows import SampledRows
 
-Misread = Callable[[Verdict, Coarse], str | None]
-"""Given a verdict on views that fit poorly: a mistake in reading the file that explains it."""
+Misread = Callable[[Verdict, Coarse, bool], str | None]
+"""Given a verdict, and whether the first fit was poor: a mistake in reading the file."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def judged(
         return Diagnosis(
             center, cause=mistakes[0].message, is_mistake=True, radians=mistakes[0].name == guesses.RADIANS
         )
-    if misread and was_poor and verdict.do_views_differ and (mistake := misread(verdict, coarse)):
+    if misread and verdict.do_views_differ and (mistake := misread(verdict, coarse, was_poor)):
         return Diagnosis(center, cause=mistake, is_mistake=True)
     hardening = causes.fitted_hardening(verdict) if options.hardening is True else 0.0
     return Diagnosis(center, None, hardening, causes.cause(verdict, coarse, options.hardening is None))

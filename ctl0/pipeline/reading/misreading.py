@@ -36,17 +36,15 @@ _FAR_BETTER = 0.7  # they are believed if they leave at most this share of it
 _PLAIN_OBJECT = 10  # and show an object this many times the noise, since mere air fits any angles
 
 
-def misreading(path: Path, options: Options, source: Source, verdict: Verdict, coarse: Coarse) -> str | None:
-    """Name the mistake that explains a poor fit, with its cure."""
-    if (own := verdict.unexplained) > _FAR_OFF and options.axes is None and source.projections.shape[1] > 1:
+def misreading(path: Path, options: Options, source: Source, verdict: Verdict, coarse: Coarse, was_poor: bool) -> str | None:
+    """Name a mistake that explains the views better, with its cure. Other axes are tried only after a poor fit."""
+    if was_poor and options.axes is None and source.projections.shape[1] > 1 and verdict.unexplained > _FAR_OFF:
         for axes, cause in _OTHER_AXES.items():
             other = _verdict_with(path, dataclasses.replace(options, axes=axes, rows=None))
-            if other is not None and other.unexplained < _FAR_BETTER * own:
+            if other is not None and other.unexplained < _FAR_BETTER * verdict.unexplained:
                 return f"{cause}: its views fit together far better with axes={axes!r} / --axes {axes}"
-    for mistakes in (_order_of_names(source, coarse), guesses.shuffled_views(coarse)):
-        if won := winning_guess(verdict.best, mistakes):
-            return won.message
-    return None
+    won = winning_guess(verdict.best, guesses.other_orders(coarse, _order_of_names(source, coarse)))
+    return won.message if won else None
 
 
 def _verdict_with(path: Path, options: Options) -> Verdict | None:
