@@ -169,7 +169,7 @@ def test_memory_does_not_grow_with_the_rows_and_a_thin_object_is_found(tmp_path)
         tracemalloc.stop()
         assert sorted(file.object_rows) == [37, 38]
         assert file.geometry.center == pytest.approx(CENTER, abs=0.1)
-    assert peaks[2] < 1.2 * peaks[1]
+    assert peaks[2] - peaks[1] < 560 * 36 * 48 / 2  # a quarter of what the added rows hold
 
 
 def test_opening_decodes_each_projection_about_once(tmp_path, monkeypatch):

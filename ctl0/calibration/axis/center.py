@@ -120,15 +120,12 @@ def is_lost(estimate: Estimate, bins: int) -> bool:
     return not estimate.error < max(1, bins / _LOST_BINS)
 
 
-def settle(estimate: Estimate, bins: int, binning: int = 1, warns_of_any_doubt: bool = True) -> tuple[float, str]:
-    """Return the centre to use and a note, which counts unbinned bins. Warn if none was found.
-
-    A smaller doubt comes from few or noisy views, whose picture is too coarse to be changed by it.
-    """
+def settle(estimate: Estimate, bins: int, binning: int = 1, harmless: float = _SURE) -> tuple[float, str]:
+    """Return the centre to use and a note, which counts unbinned bins. Warn of an error that is not `harmless`."""
     center, error = estimate
     middle = (bins - 1) / 2
     cure = f"Check the angles; if the image shows double edges or tails, give {option('center')}"
-    lost = is_lost(estimate, bins)
+    lost = is_lost(estimate, bins) and not error < harmless
     if lost or abs(center - middle) < max(_NEGLIGIBLE_SHIFT, error if error < _SURE else _UNSURE_SIGMAS * error):
         center = middle
     center = round(center, 3)
@@ -141,6 +138,6 @@ def settle(estimate: Estimate, bins: int, binning: int = 1, warns_of_any_doubt: 
         note = f"the rotation centre is unsure: bin {shown} ± {2 * error * binning:.1f}"
     else:
         return center, f"found the rotation centre at bin {shown}"
-    if lost or warns_of_any_doubt:
+    if lost or error > harmless:
         _checks.warn(f"{note}. {cure}")
     return center, note

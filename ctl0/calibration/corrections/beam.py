@@ -1,4 +1,4 @@
-"""A flat for a scan that has none: the beam's smooth profile, from the air around the object, and its unlit corners."""
+"""For a scan with no flats: the beam's smooth profile, from the air around the object, and its unlit corners."""
 
 import math
 from typing import NamedTuple
@@ -14,8 +14,9 @@ _SMOOTH = 0.03  # the beam changes less from block to block, and an outline more
 _SIGMAS = 4
 _SIDES_AGREE = 0.4  # in line integrals; a darker side of the detector is covered by the object
 _LEAST_AIR = 0.08  # of the frame
-# The beam is uneven if it spans this share of the object's depth. If it spans more than this, it may be the object.
+# The beam is uneven if it spans this share of the object's depth. More than this may be the object.
 _UNEVEN, _CURVED = 0.015, 0.5
+_BEYOND = 0.3  # of the span
 _UNLIT, _LIT = 0.3, 0.7  # of the brightest value
 _MOST_UNLIT = 0.4  # of the frame
 
@@ -23,14 +24,14 @@ _MOST_UNLIT = 0.4  # of the frame
 class Beam(NamedTuple):
     profile: Array  # (row, bin)
     unevenness: float  # 0 if it is taken as even
-    has_covered_rows: bool  # which show no air
+    has_covered_rows: bool  # the first or the last show no air
 
 
 def unlit_pixels(brightest: Array) -> Array:
     """Mark what a collimator shades, given each pixel's brightest value.
 
-    Its shadow holds opposite corners, and air begins right beside it. Beside the dark rim of line integrals, values
-    rise slowly or fall again.
+    Its shadow holds opposite corners, and air begins right beside it. Beside the dark rim of line integrals,
+    values rise slowly or fall again.
     """
     none, top = np.zeros(brightest.shape, bool), np.quantile(brightest, 0.95)
     corners = brightest[[0, -1, 0, -1], [0, -1, -1, 0]].reshape(2, 2) < _UNLIT * top
@@ -46,11 +47,12 @@ def unlit_pixels(brightest: Array) -> Array:
     return steps <= 1 + brightest.shape[1] // 100  # with the half shadow
 
 
-def _blocks(frame: Array) -> Array:
-    """The median of each block; NaN where a part of it is."""
-    height, width = (math.ceil(size / _SIDE) for size in frame.shape)
-    rows, bins = len(frame) // height, frame.shape[1] // width
-    return np.median(frame[: rows * height, : bins * width].reshape(rows, height, bins, width), axis=(1, 3))
+def _clear_blocks(frames: Array) -> Array:
+    """The median of each block in its second brightest view, since things pass by. NaN where a part is unlit."""
+    height, width = (math.ceil(size / _SIDE) for size in frames.shape[1:])
+    rows, bins = frames.shape[1] // height, frames.shape[2] // width
+    blocks = [np.median(frame[: rows * height, : bins * width].reshape(rows, height, bins, width), axis=(1, 3)) for frame in frames]
+    return np.sort(blocks, axis=0)[-min(2, len(frames))]
 
 
 def _air(attenuation: Array) -> Array:
@@ -72,9 +74,10 @@ def _terms(shape: tuple[int, ...], extent: tuple[float, ...] = (1, 1)) -> list[A
     return [np.ones((1, 1)), v, v**2, u, u * v, u**2]
 
 
-def beam_profile(typical: Array) -> Beam | None:
-    """Fit a quadratic to the air in a frame of intensities. None if it shows too little air, or no object."""
-    attenuation = minus_log(_blocks(np.where(typical > 0, typical, np.nan)))
+def beam_profile(frames: Array) -> Beam | None:
+    """Fit a quadratic to the air in some views of intensities. None if it shows too little air, or no object."""
+    attenuation = minus_log(_clear_blocks(frames))
+    attenuation[np.isinf(attenuation)] = np.nan
     if (
         attenuation.shape[1] < 16
         or not np.isfinite(attenuation).any()
@@ -82,12 +85,12 @@ def beam_profile(typical: Array) -> Beam | None:
     ):
         return None
     extent = tuple(
-        cells * math.ceil(size / _SIDE) / size for cells, size in zip(air.shape, typical.shape, strict=True)
+        cells * math.ceil(size / _SIDE) / size for cells, size in zip(air.shape, frames.shape[1:], strict=True)
     )
     # Air on one side alone does not tell how the beam goes on across the detector.
     count = 6 if all(half.any() for half in np.array_split(air, 2, axis=1)) else 3
     terms = np.stack(np.broadcast_arrays(*_terms(air.shape, extent))[:count], axis=2)
-    has_covered_rows = bool((~air.any(axis=1) & np.isfinite(attenuation).any(axis=1)).any())
+    has_covered_rows = bool((~air.any(axis=1))[[0, -1]].any())
     for _ in range(3):  # without the object's faint rim
         factors = np.linalg.lstsq(terms[air], attenuation[air], rcond=1e-2)[0]
         left = attenuation - terms @ factors
@@ -97,5 +100,6 @@ def beam_profile(typical: Array) -> Beam | None:
         return None
     if span < max(_UNEVEN * depth, _SIGMAS * scatter):
         return Beam(np.exp(-attenuation[air].mean(keepdims=True)), 0.0, has_covered_rows)
-    fitted = sum(factor * term for factor, term in zip(factors, _terms(typical.shape), strict=False))
-    return Beam(np.exp(-fitted), 1 - math.exp(-span), has_covered_rows)
+    fitted = sum(factor * term for factor, term in zip(factors, _terms(frames.shape[1:]), strict=False))
+    seen = (terms @ factors)[air]  # behind the object, the fit may go only a little past what the air shows
+    return Beam(np.exp(-np.clip(fitted, seen.min() - _BEYOND * span, seen.max() + _BEYOND * span)), 1 - math.exp(-span), has_covered_rows)

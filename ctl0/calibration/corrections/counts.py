@@ -189,7 +189,6 @@ _NEGLIGIBLE_AIR_SIGMAS = 0.5  # so is one that is small against the noise
 
 
 _NEGLIGIBLE_OFFSET = 0.004  # of the depth; a smaller constant in line integrals does no harm
-_CLEAR_AT_TIMES = 0.1  # of the views
 _OFFSET_SIGMAS = 4  # nor is one taken away that noise could have made
 
 
@@ -203,10 +202,11 @@ def find_offset(rows: list[Array], angles_rad: Array) -> tuple[Normalisation, li
     if drift is not None:
         edges = [edge for edge in find_edges(values - drift[:, None]) if edge] or edges
     level = air_level(edges)
-    # An object's own flat part can look like air at one edge, but then the other never falls as low.
-    highest_rim = np.quantile(values[:, [0, -1]], _CLEAR_AT_TIMES, axis=0).max()
-    is_seen_twice = len(edges) == 2 or any(edge.always_clear and highest_rim < edge.level + edge.noise for edge in edges)
-    is_air = level is not None and (level < 0 or (is_seen_twice and all(edge.is_plausible for edge in edges)))
+    # An object's own flat part can look like air at one edge. Below zero there is no such doubt.
+    plausible = sum(edge.is_plausible for edge in edges) + (
+        len(edges) == sum(edge.always_clear for edge in edges) == 2
+    )
+    is_air = level is not None and (level < 0 or plausible >= 2)
     if level is None or not is_air:
         return Normalisation("line-integrals", 0.0), []
     noise = max(edge.noise for edge in edges) / math.sqrt(len(values) / 4)

@@ -13,16 +13,17 @@ from ...scans.measurement import Measurement
 from ...scans.options import option
 from . import kinds
 from .coarse import Coarse
-from .guesses import equal_steps, gross_mistakes, reversed_stage, other_orders, spell_arc
+from .guesses import equal_steps, gross_mistakes, other_orders, reversed_stage, spell_arc
 from .hardening import Cupping, cupping, longest_path, stretched
 from .held_out import CLEARLY_BETTER, Kind, Pilots, error_share
 from .pilot import can_compare_views
 from .verdict import Verdict, diagnose, winning_guess
 
 POOR_MISFIT = 3.0  # a sound scan's is about 1; sharp, dense details raise it, since pixels cannot fit them
-SLICE_BINS, SLICE_VIEWS = 128, 128  # a slice is diagnosed on no more than these
+SLICE_BINS, SLICE_VIEWS = 128, 100  # a slice is diagnosed on no more than these
 _ONE_STEP = 0.35  # an arc that is short by one step, give or take this share, lacks its end
 _CONTRADICTED = 1.0  # cupping is the object's own if the views surely agree better as they are
+_FLAT_FACES = 0.8  # a pilot renders them better in a narrower cone, and may prefer one down to this
 _CUPPING_ROUNDS = 3
 _NOTICEABLE = 0.05  # hardening matters from where it shortens the longest path by this share
 
@@ -71,11 +72,14 @@ def _hardening(verdict: Verdict, _: Coarse) -> str | None:
     )
 
 
-def _fan_angle(verdict: Verdict, coarse: Coarse) -> str:
+def _fan_angle(verdict: Verdict, coarse: Coarse) -> str | None:
     given, fitted = coarse.scan.rays, verdict.best.scan.rays
     assert isinstance(given, FanRays) and isinstance(fitted, FanRays)
+    ratio = given.source_to_detector / fitted.source_to_detector
+    if given.crosses_slices and _FLAT_FACES < ratio < 1:
+        return None
     return (
-        f"the views fit a fan {given.source_to_detector / fitted.source_to_detector:.2f} times as wide as the "
+        f"the views fit a fan {ratio:.2f} times as wide as the "
         f"distances and the pixel size make it. {option('source_to_detector')} counts from the source, not from "
         f"the axis, and {option('bin_size')} is that of the stored frames, after any binning by the detector"
     )
@@ -96,7 +100,8 @@ def _angles(verdict: Verdict, coarse: Coarse) -> str:
     off = verdict.best.scan.rays.angles_rad - coarse.scan.rays.angles_rad
     return (
         f"the views fit angles that are off by up to about {np.rad2deg(np.quantile(np.abs(off), 0.9)):.2g}°, as "
-        f"from dropped frames, an uneven speed or a slightly wrong arc; give true ones with {option('angles_file')}"
+        "from dropped frames, an uneven speed or a slightly wrong arc; "
+        f"give the true ones with {option('angles_file')}"
     )
 
 
@@ -105,7 +110,8 @@ def _arc(verdict: Verdict, coarse: Coarse) -> str:
     factor = np.ptp(verdict.best.scan.rays.angles_rad) / np.ptp(coarse.scan.rays.angles_rad)
     arc, lacking_steps = step * views, (factor - 1) * (views - 1)
     if abs(lacking_steps - 1) < _ONE_STEP and abs(math.remainder(arc, 180)) < abs(step) / 10:
-        return f"the last view repeats the first, so both ends of the arc were taken; give {spell_arc(round(arc), True)}"
+        cure = spell_arc(round(arc), True)
+        return f"the last view repeats the first, so both ends of the arc were taken; give {cure}"
     return _angles(verdict, coarse)
 
 
@@ -116,7 +122,8 @@ def cause(verdict: Verdict, coarse: Coarse, of_hardening: bool = True) -> str | 
     """Name the clearest fault of the geometry, since others may only make up for it. Or else any hardening."""
     if named := [kind for kind in _MESSAGES if kind in verdict.found]:
         kind = kinds.ANGLES if kinds.ANGLES in named else min(named, key=verdict.found.__getitem__)
-        return _MESSAGES[kind](verdict, coarse)
+        if message := _MESSAGES[kind](verdict, coarse):
+            return message
     return _hardening(verdict, coarse) if of_hardening else None
 
 

@@ -34,7 +34,7 @@ def other_angles(coarse: Coarse, name: str, angles_rad: Array, message: str) -> 
     return Guess(name, {"angles_rad": angles_rad[coarse.views]}, message)
 
 
-def reversed_stage(coarse: Coarse, needed: float = 0.95) -> list[Guess]:
+def reversed_stage(coarse: Coarse, needed: float = 0.92) -> list[Guess]:
     """A parallel beam that turns the other way only mirrors the image. A fan's rays no longer fit together."""
     rays = coarse.whole
     if rays.opposite_views_mirror or np.ptp(rays.angles_rad) < _SHORTEST_ARC_RAD:
@@ -66,7 +66,7 @@ def _roughness(views: Array, angles_rad: Array) -> float:
 
 
 def other_orders(coarse: Coarse, known: Sequence[Guess] = ()) -> list[Guess]:
-    """The angles may be right, and the views in another order. It is worth a pilot if neighbours become more alike."""
+    """Other orders of the views, as far as they make neighbours more alike."""
     angles, found = coarse.whole.angles_rad, list(known)
     misordered = "the order of the views does not fit the list of angles: they seem to be"
     cure = f"give each view's own angle with {option('angles_file')}"

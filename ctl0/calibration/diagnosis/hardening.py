@@ -19,8 +19,7 @@ _SOLID = 0.25  # of the densest parts; lower values are air or pores
 _SAME_MATERIAL = 0.25  # values within this share of the commonest belong to the main material
 _EDGE_PIXELS = 2  # its pixels this near another material do not count
 _FEWEST_PIXELS = 100
-_SURE_SIGMAS, _EXPLAINED = 6, 0.5  # hardening must account for this share of the material's variance
-_VERY_SURE_SIGMAS = 14  # or, if it is this sure, for half as much, as in an object with texture
+_EXPLAINED = 0.55  # hardening must account for this share of the material's variance
 
 
 def stretched(line_integrals: Array, weights: Array, coefficient: float) -> tuple[Array, Array]:
@@ -55,10 +54,8 @@ def cupping(image: Array, pixel_size: float) -> Cupping:
     full = Rays(angles_rad=np.arange(side) * np.pi / side, bins=bins, center=(bins - 1) / 2, bin_size=pixel)
     grid = Grid.centred((1, side, side), pixel)
     paths = RayTransform(full, grid).forward(np.where(is_main, level, image)[None])
-    expected, shading = -fbp(paths**2, full, grid, "hann")[0][inside], image[inside]
+    expected, shading = -fbp(paths**2, full, grid, "hann")[0][inside].astype(np.float64), image[inside]
     if not (expected.std() > 0 and shading.std() > 0):
         return Cupping()
     correlation = float(np.corrcoef(expected, shading)[0, 1])
-    sigmas = correlation * np.sqrt(len(shading) / max(1 - correlation**2, 1e-12))
-    is_clear = sigmas > _SURE_SIGMAS and correlation**2 > _EXPLAINED / (2 if sigmas > _VERY_SURE_SIGMAS else 1)
-    return Cupping(correlation * float(shading.std() / expected.std()), bool(is_clear))
+    return Cupping(correlation * float(shading.std() / expected.std()), correlation > _EXPLAINED**0.5)

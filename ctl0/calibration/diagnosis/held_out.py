@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from ..._checks import Array
 from ...geometry.rays import Rays
@@ -21,8 +21,8 @@ from ...solvers.convex import tv_solver
 from ...solvers.levels import levels
 from ...solvers.scan_problem import ScanProblem, pose
 
-CLEARLY_BETTER = 0.9  # the share of the held-out error that a correction may leave,
-_SIGMAS = 2  # with a margin of so many standard errors
+CLEARLY_BETTER = 0.85  # the share of the held-out error that a correction may leave
+_CONFIDENCE = 0.975  # of Student's test over the views, that it is better at all
 PROBE = 0.25  # slopes come from a fault of this size
 _HELD_OUT = 0.25
 _ITERATIONS, _LAM = 8, 1.0
@@ -112,6 +112,7 @@ class Pilots(Predictor):
         iterations: int = _ITERATIONS,
     ) -> None:
         self._iterations = iterations
+        self._start: Array | None = None
         super().__init__(scan, like.held_out if like and held_out is None else held_out)
         self.levels: dict[str, float] = like.levels if like else levels([scan.in_plane(scan.object_rows[0])])
         floor = -_NEGATIVE_SHARE * np.abs(scan.data).max() - _NEGATIVE_SIGMAS * self.levels["noise"]
@@ -125,7 +126,11 @@ class Pilots(Predictor):
         self.is_cut_off = problem.rays.bins > scan.rays.bins
         noise = noise_level(scan.data, scan.weights) / self._unit
         smoothed = (2 * math.sqrt(math.pi) * _SMOOTHING) ** -(1 + scan.rays.crosses_slices)
-        self.noise_error = noise**2 * smoothed * (scan.data[0].size if scan.weights is None else float(scan.weights.sum()) / self.used.sum())
+        self.noise_error = (
+            noise**2
+            * smoothed
+            * (scan.data[0].size if scan.weights is None else float(scan.weights.sum()) / self.used.sum())
+        )
 
     def slice_of(self, row: int) -> int:
         """The slice of an image that is level with a row."""
@@ -148,7 +153,9 @@ class Pilots(Predictor):
     def image(self, scan: Measurement) -> Array:
         """In units of the object's level."""
         problem = self._posed(scan).select_views(np.flatnonzero(self.training))
-        solver = tv_solver(problem, {"coupling": float(scan.rays.crosses_slices)})
+        if self._start is None:  # all trials start from the first one's FBP
+            self._start = problem.first_iterate()
+        solver = tv_solver(replace(problem, start=self._start), {"coupling": float(scan.rays.crosses_slices)})
         for _ in itertools.islice(solver.states(_LAM), self._iterations):
             pass
         return solver.image
@@ -217,8 +224,15 @@ class Trial:
 
 
 def error_share(new: Trial, old: Trial, kind: Kind | None = None) -> float:
-    """The share of the held-out error of `old` that `new` leaves, at the most. The views' own noise is set aside."""
+    """The share of the held-out error of `old` that `new` leaves, with the views' own noise set aside.
+
+    It is at least 1 unless the views agree that `new` is better.
+    """
     if len(logs := np.log(new.held_out_errors(kind) / old.held_out_errors(kind))) < 2:
         return math.inf
-    gain = 1 - math.exp(logs.mean() + _SIGMAS * logs.std(ddof=1) / math.sqrt(len(logs)))
-    return math.sqrt(max(1 - gain / old.curable, TINY))
+    share = math.sqrt(max(1 - (1 - math.exp(logs.mean())) / old.curable, TINY))
+    if kind and not kind.unseen:  # one size cannot suit the training views by chance, so they have a say too
+        before, after = (view_dots(each.residual, each.residual)[old.predictor.used] + TINY for each in (old, new))
+        logs = np.log(after / before)
+    margin = special.stdtrit(len(logs) - 1, _CONFIDENCE) * logs.std(ddof=1) / math.sqrt(len(logs))
+    return share if logs.mean() + margin < 0 else max(share, 1.0)

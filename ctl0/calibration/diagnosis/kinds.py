@@ -132,15 +132,15 @@ def _sines(angles_rad: Array) -> Array:
 
 
 CENTER = Kind("a wrong centre", _center)
-TILT = Kind("a tilted axis", _tilt, needed=0.97)
+TILT = Kind("a tilted axis", _tilt, needed=0.93)
 SOURCE_HEIGHT = Kind("the source's height", _source_height)
 SIDEWAYS = Kind("motion sideways", _sideways, unseen=_sines, estimate=_centers_of_mass)
 AXIAL = Kind("motion along the axis", _along_the_axis, unseen=_constant)
-HARDENING = Kind("beam hardening", _hardening, needed=0.93, probe=0.6)  # an image takes up most of it, and is harmed by that
+HARDENING = Kind("beam hardening", _hardening, probe=0.6)
 ANGLES = Kind("uneven angles", _angles, unseen=_constant, is_gradual=True)
-ARC = Kind("a slightly wrong arc", _arc, needed=0.93, probe=0.5)
-FAN_ANGLE = Kind("wrong distances", _fan_angle, needed=0.8, probe=1)
-SLANT = Kind("a slanted detector", _slant, needed=0.8)
+ARC = Kind("a slightly wrong arc", _arc, probe=0.5)
+FAN_ANGLE = Kind("wrong distances", _fan_angle, needed=0.75, probe=1)
+SLANT = Kind("a slanted detector", _slant, needed=0.75)
 
 
 def kinds_for(rays: Rays) -> list[Kind]:

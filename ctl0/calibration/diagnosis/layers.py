@@ -67,8 +67,8 @@ def _aslant(scan: Measurement, size: Array) -> Measurement:
     return replace(scan, data=read_at(scan.data, -size * across[None, None], 1))
 
 
-_MOTION = replace(AXIAL, needed=0.75, estimate=_best_lags)
-_TILT = Kind("a tilted axis", _aslant, needed=0.75)
+_MOTION = replace(AXIAL, needed=0.7, estimate=_best_lags)
+_TILT = Kind("a tilted axis", _aslant, needed=0.7)
 
 
 def _fit(start: Trial, kind: Kind) -> tuple[Array, bool]:

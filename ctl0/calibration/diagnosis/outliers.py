@@ -21,7 +21,7 @@ from ...noise import MEDIAN_OF_NORMAL
 from ...scans.gaps import fill_gaps
 from ...scans.scan import Scan, is_screened, measurement_of, unchecked_scan
 from ..row_threads import for_each_row
-from .held_out import Pilots, error_share, spare_views
+from .held_out import Pilots, spare_views
 from .pilot import MOST_WORK, Pilot, Sinogram, can_compare_views, fit
 
 _SURE_WITHOUT_PILOT = 3  # bins; if details move less from view to view, a lone spike needs no pilot
@@ -163,7 +163,7 @@ def _do_they_hinder(data: Sinogram, bad_views: Array, suspects: Array) -> bool:
     held_out = spare_views(data.rays, bad_views.min(axis=1) == 0, suspects.sum(axis=1))
     before, after = (_without(data, bad_views | marks) for marks in (suspects & held_out[:, None], suspects))
     pilots = Pilots(after.binned(factor := data.affordable_binning).measurement, held_out=held_out)
-    return error_share(pilots.trial({}), Pilots(before.binned(factor).measurement, pilots).trial({})) < 1
+    return pilots.trial({}).held_out_error < Pilots(before.binned(factor).measurement, pilots).trial({}).held_out_error
 
 
 def _without(data: Sinogram, left_out: Array) -> Sinogram:
@@ -359,18 +359,18 @@ _RIM_SIGMAS = 2.5  # a ray beside an outlier belongs to the same spot if it is o
 _SPIKE_ERROR, _SLOPE_ERROR = 0.8, 0.3
 
 
-def _on_a_track(suspects: Array, data: Sinogram) -> Array:
+def _on_a_track(suspects: Array, off: Array, data: Sinogram) -> Array:
     """Mark the spots that lie in line with their likes in the views before and after, as a crack's do."""
     spikes, rays, tracked = _spikes(data.values), data.rays, np.zeros_like(suspects)
     views, bins = np.nonzero(suspects)
-    heights, moves = spikes[views, bins, None], np.arange(-_reach(rays), _reach(rays) + 0.5, 0.5)
+    heights, moves = off[views, bins, None], np.arange(-_reach(rays), _reach(rays) + 0.5, 0.5)
     before, after = (
         spikes[view[:, None], (bins[:, None] + np.ceil(sign * moves).astype(int)).clip(0, rays.bins - 1)] * heights
         for view, sign in zip(_neighbours(rays)[views].T, (-1, 1), strict=True)
     )
     tracked[views, bins] = (np.minimum(before, after) > _ECHO * heights**2).any(axis=1)
     # All of a spot goes with its highest ray.
-    is_peak = np.abs(spikes) >= ndimage.maximum_filter1d(np.abs(spikes) * suspects, MEDIAN_WINDOW)
+    is_peak = np.abs(off) >= ndimage.maximum_filter1d(np.abs(off) * suspects, MEDIAN_WINDOW)
     return _grown(tracked & is_peak, suspects)
 
 
@@ -387,7 +387,7 @@ def _bad_rays(data: Sinogram, pilot: Pilot, noise: Array) -> Array:
     bad = np.zeros(off.shape, bool)
     for side in (off > 0, off < 0):
         bad |= _grown(side & (excess > _OUTLIER_SIGMAS), side & (excess > _RIM_SIGMAS))
-    bad &= ~_on_a_track(bad, data)
+    bad &= ~_on_a_track(bad, off, data)
     bad &= (data.weights > 0) & pilot.data.weights.any(axis=1, keepdims=True)
     if pilot.is_cut_off:  # a dense rim that just enters the detector is seen by no other view
         bad[:, [0, -1]] &= data.values[:, [0, -1]] < predicted[:, [0, -1]]

@@ -8,7 +8,7 @@ from .held_out import Pilots, error_share
 from .pilot import Sinogram
 
 _BINS, _VIEWS = 128, 96
-_NEEDED = 0.98  # a ring adds up over all views, so it matters even where it is faint in each
+_NEEDED = 0.96  # a ring adds up over all views, so it matters even where it is faint in each
 _WIDEST = 2 * _BINS  # in a wider row an outline moves by many bins, and pooling would hide a stripe
 
 

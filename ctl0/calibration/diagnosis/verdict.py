@@ -14,17 +14,17 @@ from .fitting import best_mix, probe, refine, standard_error, view_steps
 from .held_out import CLEARLY_BETTER, PATIENT, Kind, Pilots, Trial, error_share
 from .kinds import CENTER, HARDENING
 
+SUSPECT_MISFIT = 1.2  # a pilot that fits worse is worth reading the file another way
 DOUBTFUL_MISFIT = 1.5  # a pilot that fits worse is worth trying gross mistakes on
 _MOST_FAULTS = 4
 _PROMISING = 0.06  # a first step must gain this share of the squared error that is not noise
 _RUNNER_UP = 0.25  # a kind that promises less than this share of the best one's gain waits for the next round
 _STILL_LIKELY = 1.15  # a guess that starts with more than this times the error is given up
-_CUT_OFF_POWER = 2.5
+_CUT_OFF_POWER = 2
 _ALL_ALIKE = 1.1  # times the noise; views that differ by less, as a pipe's do, fit any geometry
 _FAR_START, _SURE_CENTER = 0.06, 0.99  # of the detector's width, and of the error
 _SHORT_ARC_RAD = math.radians(70)  # over less, a wrong centre mostly moves the picture, and any fault draws it far
-_SETTLED = 0.998
-_EXACT = 0.9995  # of the error; the centre is fitted further than a fault
+_SETTLED = 0.998  # of the error; what is corrected is fitted until it gains no more
 
 
 class Guess(NamedTuple):
@@ -71,7 +71,7 @@ class Verdict:
 def _centred(start: Trial) -> list[Trial]:
     """The trial with the best centre, and then one whose centre differs. Every kind is fitted with the centre."""
     probed = probe(start, CENTER)
-    best = refine([start, probed], worth=_EXACT)
+    best = refine([start, probed], worth=_SETTLED)
     return [best, start if best is probed else probed]
 
 
@@ -91,12 +91,12 @@ def _guessed(like: Trial, guess: Guess) -> Trial:
 
 
 def _needed(fault: Kind | Guess, best: Trial) -> float:
-    """A pilot must guess what lies beside a detector that cuts the object off, and many a fault would help it to."""
+    """A pilot must guess what lies beside a detector that cuts the object off, and many a fault helps it to."""
     return fault.needed ** (_CUT_OFF_POWER if cast(Pilots, best.predictor).is_cut_off else 1)
 
 
 def _lasts(new: Trial, old: Trial, fault: Kind | Guess) -> bool:
-    """A short arc's pilot is far from converged, and wider angles speed it up. That must not pass for a better fit."""
+    """A short arc's pilot is far from converged, and what speeds it up must not pass for a better fit."""
     if arcs(old.scan.rays.angles_rad, math.pi).complete:
         return True
     pilots = cast(Pilots, old.predictor)
@@ -130,6 +130,12 @@ def _fitted(centred: list[Trial], kinds: Sequence[Kind]) -> dict[Kind, Trial]:
     return {kind: refine(probes[kind], kind) for kind, gain in gains.items() if gain >= least}
 
 
+def _rank(entry: tuple[float, Kind | Guess, Trial]) -> float:
+    """Of two faults that predict about equally well, the one with a single size goes first."""
+    share, fault, _ = entry
+    return share / (CLEARLY_BETTER if isinstance(fault, Kind) and fault.unseen else 1)
+
+
 def diagnose(
     start: Trial, kinds: Sequence[Kind], guesses: Sequence[Guess] = (), is_centred: bool = False
 ) -> Verdict:
@@ -149,7 +155,7 @@ def diagnose(
             if is_doubtful or not guess.is_gross:
                 shares.append((error_share(trial := _guessed(best, guess), best), guess, trial))
         clear = (
-            entry for entry in sorted(shares, key=lambda entry: entry[0]) if entry[0] < _needed(entry[1], best)
+            entry for entry in sorted(shares, key=_rank) if entry[0] < _needed(entry[1], best)
         )
         if (won := next((entry for entry in clear if _lasts(entry[2], best, entry[1])), None)) is None:
             break
@@ -178,12 +184,15 @@ def search_center(verdict: Verdict, start: Trial) -> Estimate:
     pilots, rays, best = verdict.pilots, start.scan.rays, verdict.best
     ends = [start, best]
     for side in (-1, 1):
-        scan = CENTER.undo(pilots.scan, np.array(side * _FAR_START * rays.bins))
+        scan = CENTER.undo(pilots.scan, np.array(side * max(3, _FAR_START * rays.bins)))
         ends.append(_centred(Pilots(replace(scan, grid=over_the_field(scan.rays)), pilots).trial(best.sizes))[0])
     best = min(ends, key=lambda trial: trial.held_out_error)
-    rivals = [trial.scan.rays.center for trial in ends if _SURE_CENTER * trial.held_out_error <= best.held_out_error]
+    rivals = [
+        trial.scan.rays.center for trial in ends if _SURE_CENTER * trial.held_out_error <= best.held_out_error
+    ]
     is_short = np.ptp(rays.angles_rad) < _SHORT_ARC_RAD
-    best = start if is_short or error_share(best, start) > _SURE_CENTER else best
+    needed = _SURE_CENTER if arcs(rays.angles_rad, math.pi).complete else CLEARLY_BETTER
+    best = start if is_short or error_share(best, start) > needed else best
     doubt = max(abs(center - best.scan.rays.center) for center in rivals) / 2
     return Estimate(best.scan.rays.center, math.inf if is_short else max(doubt, verdict.center_error))
 

@@ -5,6 +5,7 @@ import math
 from typing import cast
 
 import numpy as np
+from scipy import ndimage
 
 from ..._checks import Array
 from ...calibration.axis.center import Estimate, estimate_center
@@ -18,7 +19,7 @@ from ...calibration.diagnosis.held_out import Pilots
 from ...calibration.diagnosis.outliers import odd_totals
 from ...calibration.diagnosis.pilot import Sinogram, can_compare_views
 from ...calibration.diagnosis.stripe_check import do_stripes_help
-from ...calibration.diagnosis.verdict import DOUBTFUL_MISFIT, Guess, Verdict, diagnose, on_all_views
+from ...calibration.diagnosis.verdict import SUSPECT_MISFIT, Guess, Verdict, diagnose, on_all_views
 from ...geometry.footprint import footprint_of, over_the_field
 from ...geometry.grid import rescaled
 from ...geometry.rays import ConeRays
@@ -34,6 +35,7 @@ from .sampled_rows import SampledRows
 _VIEWS, _BINS, _LARGE, _BINS_IF_LARGE = 64, 64, 400, 96
 _DIAGNOSED_BINS = 56  # a wider copy is diagnosed at half its size, which reaches farther and costs an eighth
 _TALLEST = 1.5  # it may have this many times as many rows
+_STRONG_STRIPE = 0.04  # of the range of the values; a weaker one does not mislead the fit
 _SAMPLED_ROWS = 3
 _FLAT_ENOUGH = 2.0  # slices; rows that cross more contradict a fan's pilot, even in a sound scan
 _OTHER_ROW = "another reading of the source's height"
@@ -57,7 +59,7 @@ def calibrate_cone(
         coarse = Coarse(_about_its_center(pooled(copy, half)), factor * half, views, given)
         start, tried = Pilots(coarse.scan).trial({}), open_kinds(kinds.kinds_for(coarse.scan.rays), options)
         verdict = diagnose(start, tried, _guesses(coarse, options, source))
-        found = judged(verdict, coarse, options, misread, Verdict(start, 0, {}).misfit > DOUBTFUL_MISFIT)
+        found = judged(verdict, coarse, options, misread, Verdict(start, 0, {}).misfit > SUSPECT_MISFIT)
         is_reversed = any(guess.name == guesses.REVERSED and not guess.message for guess in verdict.guesses)
         if not found.is_mistake:
             cone = _as_fitted(
@@ -105,7 +107,9 @@ def _small_copy(detector: Detector, cone: ConeRays, options: Options, views: Arr
     rays = cone.select_views(views).pooled(factor)
     stack, weights = stretched(*detector.pooled(views, factor), options.hardening_given)
     weights[odd_totals(stack.mean(axis=1), rays)] = 0
-    for row in range(rays.rows * options.stripes):
+    mean = stack.mean(axis=0)
+    spikes = np.abs(mean - ndimage.median_filter(mean, (1, 7), mode="nearest")).max(axis=1)
+    for row in np.flatnonzero(options.stripes & (spikes > _STRONG_STRIPE * np.ptp(mean))).tolist():
         data = Sinogram(stack[:, row], weights[:, row], rays.in_plane(row))
         stripes = remove_stripes(data.values, data.weights == 0, rays.angles_rad, None)
         if do_stripes_help(data, stripes):

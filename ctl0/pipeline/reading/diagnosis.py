@@ -15,8 +15,9 @@ from ...calibration.diagnosis.coarse import Coarse
 from ...calibration.diagnosis.held_out import Kind, Pilots
 from ...calibration.diagnosis.pilot import Sinogram
 from ...calibration.diagnosis.stripe_check import are_stripes_proven
-from ...calibration.diagnosis.verdict import DOUBTFUL_MISFIT, Guess, Verdict, diagnose, on_all_views, search_center
+from ...calibration.diagnosis.verdict import SUSPECT_MISFIT, Guess, Verdict, diagnose, on_all_views, search_center
 from ...geometry.grid import rescaled
+from ...geometry.rays import Rays
 from ...scans.options import Options
 from .findings import Findings
 from .sampled_rows import SampledRows
@@ -78,12 +79,12 @@ def diagnose_rows(
     start, tried = pilots.trial({}), open_kinds(kinds.kinds_for(data.rays), options)
     mistakes: list[Guess] = [*guesses.reversed_stage(coarse), *guesses.gross_mistakes(coarse)] if misread else []
     verdict = diagnose(start, tried, mistakes)
-    found = judged(verdict, coarse, options, misread, pilots.misfit(start) > DOUBTFUL_MISFIT)
+    found = judged(verdict, coarse, options, misread, pilots.misfit(start) > SUSPECT_MISFIT)
     if found.is_mistake:
         return dataclasses.replace(found, center=center)
     if kinds.SIDEWAYS in tried and (moved := _sideways_motion(data, verdict, coarse, bool(options.align))):
         center, shifts = moved
-    elif is_lost(center, data.rays.bins):
+    elif is_lost(center, data.rays.bins) and (verdict.do_views_differ or not pilots.is_cut_off):
         fitted, error = search_center(verdict, start)
         center = Estimate(rescaled(fitted, coarse.factor), error * coarse.factor)
     elif verdict.found.keys() - {kinds.HARDENING}:  # or else opposite views at full width have placed it best
@@ -108,11 +109,13 @@ def _sideways_motion(
     return None if rays.shifts is None else (Estimate(rescaled(rays.center, factor), 0.0), rays.shifts * factor)
 
 
-def place_center(estimate: Estimate, options: Options, bins: int) -> tuple[float, str]:
+def place_center(estimate: Estimate, options: Options, rays: Rays) -> tuple[float, str]:
     """Return the centre to use, and a note."""
-    if (given := options.binned_center(bins)) is not None:
+    if (given := options.binned_center(rays.bins)) is not None:
         return given, f"rotation centre {options.center:g}, as given"
-    return settle(estimate, bins, options.binning, warns_of_any_doubt=False)
+    # A picture is no finer than the gaps between its views, so a smaller doubt would not change it.
+    gap = float(np.median(np.diff(np.sort(rays.angles_rad)))) * rays.bins / 2
+    return settle(estimate, rays.bins, options.binning, harmless=max(1, rays.bins / 50, gap / 2))
 
 
 def report(found: Diagnosis, rows: SampledRows, options: Options, tilt_deg: float) -> Findings:
@@ -121,7 +124,7 @@ def report(found: Diagnosis, rows: SampledRows, options: Options, tilt_deg: floa
         _checks.warn(found.cause)
     # After a mistake the centre is bound to be unsure, and a second warning would only distract.
     with _checks.collected_warnings() if found.is_mistake else contextlib.nullcontext():
-        center, note = place_center(found.center, options, rows.rays.bins)
+        center, note = place_center(found.center, options, rows.rays)
     notes, motion = [note], {"bins sideways": found.shifts, "rows along the axis": rows.warp.row_shifts}
     if moved := [
         f"{np.abs(by).max() * options.binning:.3g} {way}" for way, by in motion.items() if by is not None

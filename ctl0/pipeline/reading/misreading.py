@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from ... import _checks
-from ...calibration.corrections.counts import find_normalisation
 from ...calibration.corrections.warp import Warp
 from ...calibration.diagnosis import guesses
 from ...calibration.diagnosis.coarse import Coarse
@@ -21,6 +20,7 @@ from ...scans.options import Options, option
 from .detector import Detector
 from .file_geometry import file_rays
 from .headers import inspect_file, recording_of
+from .levels import find_levels
 from .sample import take_sample
 from .sampled_rows import SampledRows
 from .slice_calibration import aligned_along_the_axis
@@ -36,7 +36,9 @@ _FAR_BETTER = 0.7  # they are believed if they leave at most this share of it
 _PLAIN_OBJECT = 10  # and show an object this many times the noise, since mere air fits any angles
 
 
-def misreading(path: Path, options: Options, source: Source, verdict: Verdict, coarse: Coarse, was_poor: bool) -> str | None:
+def misreading(
+    path: Path, options: Options, source: Source, verdict: Verdict, coarse: Coarse, was_poor: bool
+) -> str | None:
     """Name a mistake that explains the views better, with its cure. Other axes are tried only after a poor fit."""
     if was_poor and options.axes is None and source.projections.shape[1] > 1 and verdict.unexplained > _FAR_OFF:
         for axes, cause in _OTHER_AXES.items():
@@ -61,10 +63,9 @@ def _verdict_with(path: Path, options: Options) -> Verdict | None:
             sample = take_sample(path, recording_of(source, options, stride), source.kind, rays.angles_rad)
         except ValueError:
             return None
-        rest = rays.angles_rad, sample.kind, bool(sample.recording.flats), options.air
-        normalisation = find_normalisation(sample.rows, sample.typical_beam, *rest)[0]
+        normalisation = find_levels(sample, options, rays, True, source.air_level)[0]
         detector = Detector(sample.recording, normalisation, rays.angles_rad, 0)
-        rows = SampledRows.read(detector, rays, Warp(None, 0.0, rays.center, 0.0), sample.indices)
+        rows = SampledRows.read(detector, rays, Warp(None, 0.0, rays.center, 0.0), [sample.indices[len(sample.indices) // 2]])
         rows = aligned_along_the_axis(rows, options)[0]
     pilots = Pilots(Coarse.of(rows.mean(rows.center().center, False).measurement, _BINS, _VIEWS).scan)
     if pilots.is_cut_off or pilots.scan.data.max() < _PLAIN_OBJECT * pilots.levels["noise"]:

@@ -30,6 +30,7 @@ from .estimated_flat import with_estimated_flat
 from .file_geometry import beam_name, file_grid, file_rays, question_fan, whole_cone
 from .findings import Findings
 from .headers import recording_of
+from .levels import find_levels
 from .misreading import misreading
 from .sample import Sample, take_sample
 from .sampled_rows import SampledRows
@@ -38,7 +39,6 @@ from .slice_calibration import calibrate_slices
 
 _NEIGHBOURS = 5  # slices to each side of the chosen ones, which are solved with them
 _FAIR_CONTRAST = 0.3  # of the highest
-_ROW_GAINS = 0.08  # rows of a detector differ by less
 _ENOUGH_VIEWS = 512  # for the calibration and the stripes, when `every` drops views
 
 
@@ -106,7 +106,7 @@ def prepare_file(
             _checks.warn(doubt)
     if options.axes is None:
         sample.require_untransposed(path)
-    normalisation, level_notes = _levels(sample, options, cone or rays, all_corrections, source.air_level)
+    normalisation, level_notes = find_levels(sample, options, cone or rays, all_corrections, source.air_level)
 
     middle_row = (chosen.start + chosen.stop - 1) / 2 if cone is None else cone.center_row
     detector = Detector(sample.recording, normalisation, rays.angles_rad, row_range.start % pooled)
@@ -119,7 +119,7 @@ def prepare_file(
     misread = partial(misreading, path, options, source)
     if not all_corrections:
         estimate = center_despite_stripes(sinograms, [data.weights == 0 for data in sampled.values()], rays)
-        center, note = place_center(estimate, options, rays.bins)
+        center, note = place_center(estimate, options, rays)
         findings = Findings(center, notes=[note])
     elif findings is not None and findings.suit(rays.views):
         pass
@@ -197,55 +197,3 @@ def _central_rows(cone: Rays, contrast: Array) -> Array:
     """Some rows that show the object and lie near the plane of the source, the middle one of them first."""
     rows = cone.most_planar(np.flatnonzero(contrast >= _FAIR_CONTRAST * contrast.max()))
     return np.roll(rows, -(len(rows) // 2))
-
-
-def _levels(
-    sample: Sample, options: Options, rays: Rays, all_corrections: bool, stated_air: float | None
-) -> tuple[Normalisation, list[str]]:
-    """Return what turns the file's values into line integrals, and notes."""
-    if all_corrections and sample.clipped:
-        _checks.warn(
-            f"the detector is saturated: {sample.clipped[1]:.0%} of the values are clipped at "
-            f"{sample.clipped[0]:g}, so the object's thin parts are lost, and its values are wrong. Scan again "
-            "with a shorter exposure; if the flats are clipped too, give the air's true level with "
-            + option("air")
-        )
-    angles, rows = rays.angles_rad, sample.rows
-    if options.outliers:
-        rows = [_without_spots(row, sample.kind, rays.in_plane(0)) for row in rows]
-    if all_corrections and sample.kind == "line-integrals" and options.air is None:
-        return find_offset(rows, angles)
-    has_flats = bool(sample.recording.flats)
-    beam, kind = sample.typical_beam, sample.kind
-    if stated_air and not has_flats and options.air is None and kind == "counts":
-        # The scanner has applied its flats, and scaled the result.
-        normalisation, notes = find_normalisation(
-            [row / stated_air for row in rows], beam, angles, kind, True, None, all_corrections
-        )
-        normalisation = dataclasses.replace(normalisation, air=normalisation.air - math.log(stated_air))
-        notes.insert(0, f"divided by the scanner's white level, {stated_air:g}")
-    else:
-        normalisation, notes = find_normalisation(
-            rows, beam, angles, kind, has_flats, options.air, all_corrections
-        )
-    if sample.recording.is_flat_estimated:
-        # A cone's beam is smooth, so a row that is much darker at its edges holds matter there.
-        reach = _ROW_GAINS if rays.crosses_slices else math.inf
-        if abs(normalisation.air) > reach:
-            normalisation, notes = dataclasses.replace(normalisation, air=0.0), []
-        normalisation = dataclasses.replace(normalisation, air_by_row=reach)
-    if sample.recording.flat_mix is not None:
-        notes.insert(0, "interpolated the flats over the scan, since the beam changes between them")
-    if sample.kind != "line-integrals":
-        weights = np.hstack([normalisation.apply(row, np.ones(1), angles)[1] for row in rows])
-        power = evening_power(weights) if all_corrections else 1.0
-        normalisation = dataclasses.replace(normalisation, weight_power=power)
-        evened = f" to the power {power:g}, since they span orders of magnitude" * (power < 1)
-        notes.append(f"weighted the rays by their photon counts{evened}")
-    return normalisation, notes
-
-
-def _without_spots(row: Array, kind: str, rays: Rays) -> Array:
-    """Bright spots would pass for the air, or hide it. Return the row with NaN in their place."""
-    values = filled(row if kind == "line-integrals" else minus_log(row), rays.angles_rad)[0]
-    return np.where(lone_spikes(Sinogram(values, np.ones(row.shape), rays)), np.nan, row)
