@@ -1,4 +1,4 @@
-"""Seeded cone scans of random ellipsoids, traced in closed form from any source to any detector, with their faults."""
+"""Seeded cone scans of random ellipsoids, traced in closed form from any source to any detector."""
 
 from dataclasses import dataclass
 
@@ -26,11 +26,13 @@ class ConeScan:
     def truth(self):
         z, y, x = ((np.arange(n)[:, None] - (n - 1) / 2 + _PARTS).ravel() for n in (self.rows, *2 * [self.bins]))
         points = np.stack(np.broadcast_arrays(x, -y[:, None], z[:, None, None]), axis=-1)
-        fine = sum(value * (np.square((points - at) @ to_ball.T).sum(-1) < 1) for value, at, to_ball in self.ellipsoids)
+        fine = sum(
+            value * (np.square((points - at) @ to_ball.T).sum(-1) < 1) for value, at, to_ball in self.ellipsoids
+        )
         return fine.reshape(self.rows, 2, self.bins, 2, self.bins, 2).mean(axis=(1, 3, 5))
 
     def line_integrals(self, slant_deg=0.0, source_row=0.0, rise=0.0):
-        """The source is level with a row `source_row` off the middle, and the sample has risen by `rise` in each view."""
+        """The source lies `source_row` rows off the middle, and the sample has risen by `rise` in each view."""
         up = (np.arange(self.rows)[:, None] - (self.rows - 1) / 2 + _PARTS).reshape(-1, 1, 1)
         across = (np.arange(self.bins)[:, None] - self.center + _PARTS).reshape(-1, 1)
         views = []
@@ -74,8 +76,12 @@ def simulate_cone(seed, rows=24, bins=40, views=40, arc=360, photons=2e4, half_a
     parts = [ellipsoid(level, rng.uniform(-0.02, 0.02, 3) * size, [*rng.uniform(0.28, 0.38, 2), length] * size)]
     for _ in range(6):
         value = level * rng.choice([-0.5, 0.6, 1.2])
-        parts.append(ellipsoid(value, rng.uniform(-0.14, 0.14, 3) * size * [1, 1, 1.5], rng.uniform(0.04, 0.1, 3) * bins))
-    label = f"{seed}: cone {rows} × {bins}, {views} views over {arc}°, {photons:.0e} photons, half angle {half_angle}°"
+        parts.append(
+            ellipsoid(value, rng.uniform(-0.14, 0.14, 3) * size * [1, 1, 1.5], rng.uniform(0.04, 0.1, 3) * bins)
+        )
+    label = (
+        f"{seed}: cone {rows} × {bins}, {views} views over {arc}°, {photons:.0e} photons, half angle {half_angle}°"
+    )
     distance = bins / 2 / np.tan(np.deg2rad(half_angle))
     angles = np.arange(views) * arc / views
     return ConeScan(label, parts, angles, rows, bins, distance, (bins - 1) / 2 + offset, photons, rng)

@@ -129,7 +129,9 @@ def uneven_speed(scan, path, strength):
 
 def wrong_pitch(scan, path, strength):
     """Half the pixel size, with all lengths doubled so that the picture keeps its unit."""
-    return written(scan, path, **{name: 2 * getattr(scan.geometry, name) for name in ("source_to_axis", "source_to_detector")})
+    return written(
+        scan, path, **{name: 2 * getattr(scan.geometry, name) for name in ("source_to_axis", "source_to_detector")}
+    )
 
 
 def saturation(scan, path, strength):

@@ -51,7 +51,10 @@ def _clear_blocks(frames: Array) -> Array:
     """The median of each block in its second brightest view, since things pass by. NaN where a part is unlit."""
     height, width = (math.ceil(size / _SIDE) for size in frames.shape[1:])
     rows, bins = frames.shape[1] // height, frames.shape[2] // width
-    blocks = [np.median(frame[: rows * height, : bins * width].reshape(rows, height, bins, width), axis=(1, 3)) for frame in frames]
+    blocks = [
+        np.median(frame[: rows * height, : bins * width].reshape(rows, height, bins, width), axis=(1, 3))
+        for frame in frames
+    ]
     return np.sort(blocks, axis=0)[-min(2, len(frames))]
 
 
@@ -90,7 +93,7 @@ def beam_profile(frames: Array) -> Beam | None:
     # Air on one side alone does not tell how the beam goes on across the detector.
     count = 6 if all(half.any() for half in np.array_split(air, 2, axis=1)) else 3
     terms = np.stack(np.broadcast_arrays(*_terms(air.shape, extent))[:count], axis=2)
-    has_covered_rows = bool((~air.any(axis=1))[[0, -1]].any())
+    has_covered_rows = not (air[0].any() and air[-1].any())
     for _ in range(3):  # without the object's faint rim
         factors = np.linalg.lstsq(terms[air], attenuation[air], rcond=1e-2)[0]
         left = attenuation - terms @ factors
@@ -102,4 +105,8 @@ def beam_profile(frames: Array) -> Beam | None:
         return Beam(np.exp(-attenuation[air].mean(keepdims=True)), 0.0, has_covered_rows)
     fitted = sum(factor * term for factor, term in zip(factors, _terms(frames.shape[1:]), strict=False))
     seen = (terms @ factors)[air]  # behind the object, the fit may go only a little past what the air shows
-    return Beam(np.exp(-np.clip(fitted, seen.min() - _BEYOND * span, seen.max() + _BEYOND * span)), 1 - math.exp(-span), has_covered_rows)
+    return Beam(
+        np.exp(-np.clip(fitted, seen.min() - _BEYOND * span, seen.max() + _BEYOND * span)),
+        1 - math.exp(-span),
+        has_covered_rows,
+    )

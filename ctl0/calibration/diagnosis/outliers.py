@@ -163,7 +163,10 @@ def _do_they_hinder(data: Sinogram, bad_views: Array, suspects: Array) -> bool:
     held_out = spare_views(data.rays, bad_views.min(axis=1) == 0, suspects.sum(axis=1))
     before, after = (_without(data, bad_views | marks) for marks in (suspects & held_out[:, None], suspects))
     pilots = Pilots(after.binned(factor := data.affordable_binning).measurement, held_out=held_out)
-    return pilots.trial({}).held_out_error < Pilots(before.binned(factor).measurement, pilots).trial({}).held_out_error
+    return (
+        pilots.trial({}).held_out_error
+        < Pilots(before.binned(factor).measurement, pilots).trial({}).held_out_error
+    )
 
 
 def _without(data: Sinogram, left_out: Array) -> Sinogram:

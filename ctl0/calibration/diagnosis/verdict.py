@@ -154,9 +154,7 @@ def diagnose(
         for guess in guesses:
             if is_doubtful or not guess.is_gross:
                 shares.append((error_share(trial := _guessed(best, guess), best), guess, trial))
-        clear = (
-            entry for entry in sorted(shares, key=_rank) if entry[0] < _needed(entry[1], best)
-        )
+        clear = (entry for entry in sorted(shares, key=_rank) if entry[0] < _needed(entry[1], best))
         if (won := next((entry for entry in clear if _lasts(entry[2], best, entry[1])), None)) is None:
             break
         share, winner, best = won

@@ -65,7 +65,9 @@ def _verdict_with(path: Path, options: Options) -> Verdict | None:
             return None
         normalisation = find_levels(sample, options, rays, True, source.air_level)[0]
         detector = Detector(sample.recording, normalisation, rays.angles_rad, 0)
-        rows = SampledRows.read(detector, rays, Warp(None, 0.0, rays.center, 0.0), [sample.indices[len(sample.indices) // 2]])
+        rows = SampledRows.read(
+            detector, rays, Warp(None, 0.0, rays.center, 0.0), [sample.indices[len(sample.indices) // 2]]
+        )
         rows = aligned_along_the_axis(rows, options)[0]
     pilots = Pilots(Coarse.of(rows.mean(rows.center().center, False).measurement, _BINS, _VIEWS).scan)
     if pilots.is_cut_off or pilots.scan.data.max() < _PLAIN_OBJECT * pilots.levels["noise"]:

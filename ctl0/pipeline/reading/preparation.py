@@ -12,16 +12,13 @@ import numpy as np
 from ... import _checks
 from ..._checks import Array
 from ...calibration.axis.center import best_rows, center_despite_stripes
-from ...calibration.corrections.counts import Normalisation, filled, find_normalisation, find_offset, minus_log
 from ...calibration.corrections.warp import Warp
-from ...calibration.diagnosis.outliers import lone_spikes
 from ...calibration.diagnosis.pilot import Sinogram
 from ...geometry.beam import packed
 from ...geometry.footprint import Cut, Footprint, footprint_of, spanned, widened
 from ...geometry.rays import Rays
 from ...readers.source import Angles, Source
 from ...scans.options import Options, option
-from ...scans.symptoms import evening_power
 from .angles import no_angles
 from .cone_calibration import calibrate_cone
 from .detector import Detector
