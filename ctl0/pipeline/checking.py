@@ -6,7 +6,7 @@ from typing import Any
 from .. import _checks
 from ..priors.denoising import name_of
 from .methods import DEFAULT_L0_METHOD, DEFAULT_METHOD, METHODS, SETTINGS
-from .methods.l0 import WITH_PRIOR_IMAGE
+from .methods.l0 import NONLOCAL, WITH_PRIOR_IMAGE
 from .settings import SHARED_DEFAULTS, Settings
 
 
@@ -21,6 +21,8 @@ def check_settings(**options: Any) -> Settings:
         raise TypeError(f"there is no setting {name!r}; the settings are {', '.join(SETTINGS)}")
     given = {name: SETTINGS[name].check(value) for name, value in options.items() if value is not None}
     picked = [name for name, method in METHODS.items() if method.picked_by in given]
+    if given.get("model") == NONLOCAL["model"] and "prior" not in given:
+        picked = [NONLOCAL["method"]]
     if "method" not in given and not picked:
         return {name: value for name, value in given.items() if METHODS[DEFAULT_L0_METHOD].uses(name)}
     method = METHODS[given.get("method") or picked[-1]]

@@ -9,8 +9,10 @@ from .. import _checks
 from ..geometry.footprint import Cut, Footprint, within
 from ..scans.measurement import Measurement, Source
 from ..selection.discretisation import PLAIN, between, fine_share_of_a_cone, is_small, with_share
+from ..selection.nonlocal_search import search_nonlocal
 from ..selection.samples import about, has_dense_views, image_strip, middle_brick
-from ..selection.search import Search
+from ..selection.search import LamPath, Search
+from ..selection.slice_search import search_steering
 from ..selection.volume_search import search_coupling, search_l0
 from ..solvers import masks
 from ..solvers.convex import steered_solver, tv_solver
@@ -21,7 +23,7 @@ from ..solvers.scan_problem import pose
 from .checking import is_complete, open_names, with_defaults, with_method
 from .memory import memory_needed
 from .methods import DEFAULT_L0_METHOD, DEFAULT_METHOD, METHODS
-from .methods.l0 import WITH_PRIOR_IMAGE, require_fit
+from .methods.l0 import NONLOCAL, WITH_PRIOR_IMAGE, require_fit
 from .methods.steered import CONE_ITERATIONS
 from .recipe import Recipe, for_slices
 from .settings import Settings
@@ -70,7 +72,7 @@ def plan(source: Source, given: Settings, progress: bool = False, tick: Tick | N
 def _searched(source: Source, given: Settings, may_end_in_l0: bool, tick: Tick) -> Settings:
     if _may_couple(source.footprint, given):
         return _for_volume(source, given, may_end_in_l0, tick)
-    return _for_slices(source, given, tick)
+    return _for_slices(source, given, may_end_in_l0, tick)
 
 
 def recipe_of(settings: Settings, footprint: Footprint) -> Recipe:
@@ -110,13 +112,19 @@ def _may_couple(footprint: Footprint, given: Settings) -> bool:
     method = METHODS[given["method"]]
     if not (footprint.is_volume and method.uses("coupling") and given.get("coupling") != 0):
         return False
-    if method.uses("model") and any(given.get(name, value) != value for name, value in WITH_PRIOR_IMAGE.items()):
+    if _is_nonlocal(given):
+        require_fit(given)
+    elif method.uses("model") and any(given.get(name, value) != value for name, value in WITH_PRIOR_IMAGE.items()):
         require_fit(given)
         return False
     return True
 
 
-def _for_slices(source: Source, given: Settings, tick: Tick) -> Settings:
+def _is_nonlocal(settings: Settings) -> bool:
+    return bool(settings.get("model") == NONLOCAL["model"])
+
+
+def _for_slices(source: Source, given: Settings, may_end_in_l0: bool, tick: Tick) -> Settings:
     """The settings for independent slices, judged on a few that hold the object."""
     settings: Settings = with_defaults(given) | {"coupling": 0.0}
     rows = np.sort(source.object_rows)
@@ -137,7 +145,24 @@ def _for_slices(source: Source, given: Settings, tick: Tick) -> Settings:
     problems = [
         _sample(plane, range(1), for_slices(settings, own)) for plane, own in zip(planes, slices, strict=True)
     ]
-    return METHODS[settings["method"]].search(Search(problems, tick), settings) | settings
+    search = Search(problems, tick)
+    has_room = 2 * memory_needed(planes[0].footprint, settings | NONLOCAL) < _checks.free_memory()
+    if _is_nonlocal(given) or (may_end_in_l0 and has_room and not settings.get("image_domain")):
+        found, path = search_steering(search, {name: value for name, value in settings.items() if name != "l0"})
+        return _with_l0_stage(found, path, NONLOCAL, given)
+    return METHODS[settings["method"]].search(search, settings) | settings
+
+
+def _with_l0_stage(steering: Settings, path: LamPath | None, stage: Settings, given: Settings) -> Settings:
+    """Add a `stage`, which names its method and model, if it was asked for or predicts better."""
+    is_asked_for = METHODS[given["method"]].uses("l0")
+    share = _START_BLUR if _is_nonlocal(stage) or steering["supersample"] == 1 else 0.0
+    blur, l0, is_better = given.get("blur", round(share * steering["blur"], 2)), 1.0, False
+    if path and not (is_asked_for and "l0" in given):
+        l0, is_better = (search_nonlocal if _is_nonlocal(stage) else search_l0)(path, steering["lam"], blur)
+    if not (is_asked_for or is_better):
+        return steering | given
+    return steering | METHODS[stage["method"]].defaults(stage) | {"l0": l0, "blur": blur} | given | stage
 
 
 def _may_be_dense(footprint: Footprint, settings: Settings) -> bool:
@@ -178,28 +203,31 @@ def plane_of(source: Source, row: int) -> Measurement:
 
 def _for_volume(source: Source, given: Settings, may_end_in_l0: bool, tick: Tick) -> Settings:
     """Search the convex stage on single slices, then its coupling on neighbouring ones, and then the l0 stage."""
-    ends_in_l0 = METHODS[given["method"]].uses("l0")
+    ends_in_l0, (rays, grid) = METHODS[given["method"]].uses("l0"), source.footprint
     convex = METHODS[DEFAULT_METHOD if ends_in_l0 else given["method"]]
     solver = steered_solver if convex.uses("edge") else tv_solver
     of_convex = {name: value for name, value in given.items() if convex.uses(name)} | {"method": convex.name}
+    if _is_nonlocal(given):  # which has no form in the image domain
+        of_convex |= {"image_domain": False}
 
-    settings, path = _for_slices(source, of_convex, tick), None
+    settings, path = _for_slices(source, of_convex, False, tick), None
     if search := _on_neighbours(source, settings, tick):
         settings, path = search_coupling(search, solver, settings, of_convex)
-        if source.footprint.rays.crosses_slices and convex.uses("edge"):
+        if rays.crosses_slices and convex.uses("edge"):
             settings |= {"max_iterations": CONE_ITERATIONS}
-    if not (ends_in_l0 or (may_end_in_l0 and path)):
+    if ends_in_l0:
+        stage = NONLOCAL if _is_nonlocal(given) else WITH_PRIOR_IMAGE | {"method": given["method"]}
+        if search and "l0" not in given:
+            path = path or search.path(solver, settings)
+        return _with_l0_stage(settings, path, stage, given)
+    if not (may_end_in_l0 and search) or (settings.get("image_domain") and not path):
         return settings | of_convex
-
-    blur = given.get("blur", round(_START_BLUR * settings["blur"], 2) if settings["supersample"] == 1 else 0.0)
-    l0, is_better = 1.0, True
-    if search and "l0" not in given:
-        l0, is_better = search_l0(path or search.path(solver, settings), settings["lam"], blur)
-    if not (ends_in_l0 or is_better):
-        return settings | of_convex
-    method = METHODS[given["method"] if ends_in_l0 else DEFAULT_L0_METHOD]
-    of_l0 = method.defaults(WITH_PRIOR_IMAGE) | {"l0": l0, "blur": blur}
-    return settings | of_l0 | given | {"method": method.name}
+    if not path:  # the slices are independent, and get what a single one would
+        return _for_slices(source, given | {"coupling": 0.0}, may_end_in_l0, tick)
+    # The nonlocal stage gains more, but costs more too. Beside steering on a finer grid, that does not matter.
+    is_cheap = is_small(grid.side, rays.crosses_slices) and settings["supersample"] > 1
+    stage = NONLOCAL if is_cheap else WITH_PRIOR_IMAGE | {"method": DEFAULT_L0_METHOD}
+    return _with_l0_stage(settings, path, stage, given)
 
 
 def _on_neighbours(source: Source, settings: Settings, tick: Tick) -> Search | None:

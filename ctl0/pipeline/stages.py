@@ -12,6 +12,7 @@ from ..solvers.cgls_iteration import cgls
 from ..solvers.convex import ConvexSolver, denoiser_solver, steered_solver, tv_solver
 from ..solvers.framelet_weights import framelet_states
 from ..solvers.initial_image import started_from
+from ..solvers.nonlocal_model import FINE_STRIDE, STRIDE, NonlocalModel
 from ..solvers.prior_image import PriorImageModel
 from ..solvers.scan_problem import ScanProblem
 from ..solvers.sirt_iteration import sirt
@@ -57,6 +58,13 @@ def l0_near_prior_image(problem: ScanProblem, settings: Settings, start: Array) 
     model = PriorImageModel(problem, start, settings["l0"], settings.get("coupling", 0), settings["blur"])
     states, to_volume = model.solve(settings["method"])
     return Iterations(states, lambda state: to_volume(state) * problem.scale)
+
+
+def l0_in_patch_groups(problem: ScanProblem, settings: Settings, start: Array) -> Iterations:
+    coupling = settings.get("coupling", 0)
+    stride = FINE_STRIDE if problem.supersample > 1 and not coupling else STRIDE
+    model = NonlocalModel(problem, start, coupling, settings["blur"], stride)
+    return Iterations(model.states(settings["l0"], settings["lam"]), lambda state: state.x * problem.scale)
 
 
 def sparse_in_a_frame(problem: ScanProblem, settings: Settings, start: Array | None) -> Iterations:

@@ -67,6 +67,10 @@ class Fold:
         pairs = ((residual, residual), (residual, by_blur), (by_blur, by_blur))
         return np.array([(left * right.conj()).real.sum() for left, right in pairs])
 
+    def size_of(self, change: Array) -> float:
+        """The error that a change alone would make."""
+        return float(np.square(np.abs(_weighted_spectra(self._test, self._test.forward(change)))).sum())
+
     def lost_structure(self, projected: Array) -> float:
         """The error by which single training views stand out from their neighbours, on the scale of `errors`.
 

@@ -73,7 +73,7 @@ class LamPath:
     """
 
     def __init__(self, search: Search, solver: Solver, settings: dict[str, Any], usual: float) -> None:
-        self.settings, self._new_solver, self._tick, self._usual = settings, solver, search.tick, usual
+        self.settings, self._new_solver, self.tick, self._usual = settings, solver, search.tick, usual
         grid = {"supersample": math.ceil(settings["supersample"]), "ray_model": settings["ray_model"]}
         self._folds = make_folds([dataclasses.replace(problem, **grid) for problem in search.problems])
         self._solvers: dict[int, AnySolver] = {}
@@ -98,7 +98,7 @@ class LamPath:
 
         def solve(index: int) -> Array:
             for _ in self._states(index, lam):
-                self._tick()
+                self.tick()
             return score(self._folds[index], self._solvers[index].image)
 
         return np.sum(for_each(solve, range(len(self._folds))), axis=0)
@@ -125,7 +125,9 @@ class LamPath:
         return min(map(self.cost, self._errors))
 
     def _cost_with_losses(self, power: float) -> float:
-        return self.cost(power) + math.log1p(_LOST_STRUCTURE * self._lost[power] / self._errors[power][0])
+        # What a stronger penalty does not lose, this one has not lost either: it is a fault of the data.
+        lost = min(value for other, value in self._lost.items() if other >= power)
+        return self.cost(power) + math.log1p(_LOST_STRUCTURE * lost / self._errors[power][0])
 
     def best_lam(self) -> float:
         """Walk downhill until the cost rises on both sides, then take the vertex of a parabola."""

@@ -31,20 +31,23 @@ def search_lam(search: Search, solver: Solver, settings: dict[str, Any]) -> dict
     return path.settings if "lam" in settings else path.settings | {"lam": path.best_lam()}
 
 
-def search_steering(search: Search, settings: dict[str, Any]) -> dict[str, Any]:
-    """A given lam plays no part in the other choices, so that the chosen lam alone repeats a result."""
+def search_steering(search: Search, settings: dict[str, Any]) -> tuple[dict[str, Any], LamPath | None]:
+    """Return the settings, and the path that found them if there were views enough.
+
+    A given lam plays no part in the other choices, so that the chosen lam alone repeats a result.
+    """
     # Edge and window shape the steering, and are searched together or not at all.
     usual, is_edge_open = PLAIN | {"window": _USUAL_WINDOW}, not settings.keys() & {"edge", "window"}
     settings = {"edge": _USUAL_EDGE} | settings
     if not search.is_possible:
-        return {"blur": 0.0, "lam": 1.0} | usual | settings
+        return {"blur": 0.0, "lam": 1.0} | usual | settings, None
     path = best_discretisation(search, steered_solver, usual, settings)
     lam = path.best_lam() if is_edge_open or "lam" not in settings else settings["lam"]
     if is_edge_open and path.settings["window"] and not is_large(search):
         for_texture = search.path(steered_solver, path.settings | {"edge": _TEXTURE_EDGE}, _TEXTURE_POWER)
         if for_texture.least_cost() + _TEXTURE_MARGIN < path.least_cost():
             path, lam = for_texture, for_texture.best_lam()
-    return path.settings | {"blur": best_blur(path, _white_share(search)), "lam": lam}
+    return path.settings | {"blur": best_blur(path, _white_share(search)), "lam": lam}, path
 
 
 def _white_share(search: Search) -> float:

@@ -139,19 +139,28 @@ def _in_the_image(problem: ImageProblem, iterate: Array, start: Array, fine_gain
 
 def _filter(problem: ScanProblem, ramp: Ramp, fine_gain: float) -> Array:
     """Φ, which is near `fine_gain` for fine details, and leaves room for the proximal term in ‖B‖ ≤ 1."""
-    room, dtype = 1 - _PROXIMAL_WEIGHT, problem.data.dtype
+    room = 1 - _PROXIMAL_WEIGHT
+    coarse = room / usual_gain(problem, ramp)
+    response = (fine_gain * coarse / (fine_gain + coarse)).astype(problem.data.dtype)
+    return response * (room / max(room, _POWER_MARGIN * filtered_gain(problem, ramp, response)))
+
+
+def usual_gain(problem: ScanProblem, ramp: Ramp) -> Array:
+    """By how much A·Aᵀ multiplies each frequency of each view, if the views are evenly spread."""
     # One view alone multiplies a detail by up to the image's side, however few the views are.
     of_one_view = problem.grid.side / min(problem.rays.bin_size_at_axis, 1)
-    coarse = room / np.hypot(1 / ramp.response, of_one_view * problem.footprint.rows_per_slice)
-    response = (fine_gain * coarse / (fine_gain + coarse)).astype(dtype)
-    # That holds for evenly spread views. A power iteration on one row shows whether these amplify more.
+    return np.hypot(1 / ramp.response, of_one_view * problem.footprint.rows_per_slice)
+
+
+def filtered_gain(problem: ScanProblem, ramp: Ramp, response: Array, iterations: int = _POWER_ITERATIONS) -> float:
+    """‖AᵀΦA‖ for these very views, by a power iteration on one row."""
     row = _thinnest(problem)
-    vector, gain = np.random.default_rng(0).normal(1, 1, row.projector.input_shape).astype(dtype), 0.0
-    for _ in range(_POWER_ITERATIONS):
+    vector, gain = np.random.default_rng(0).normal(1, 1, row.projector.input_shape).astype(response.dtype), 0.0
+    for _ in range(iterations):
         vector /= math.sqrt(dot(vector, vector)) or 1.0
         filtered = ramp.filtered(row.forward(vector), response)[..., : problem.rays.bins]
         gain = math.sqrt(dot(*2 * [row.adjoint(filtered, vector)]))
-    return response * (room / max(room, _POWER_MARGIN * gain))
+    return gain
 
 
 def _thinnest(problem: ScanProblem) -> ScanProblem:

@@ -20,7 +20,7 @@ DEFAULT_L0_METHOD = "vmepiht"  # on a volume it follows the other, if held-out v
 _METHOD = Setting(
     "method",
     str,
-    f"How to reconstruct. By default {DEFAULT_METHOD}; for a stack {DEFAULT_L0_METHOD} if that predicts better.",
+    f"How to reconstruct. By default {DEFAULT_METHOD}, and then an l0 stage if that predicts better.",
     choices=tuple(METHODS),
 )
 SETTINGS: dict[str, Setting] = {"method": _METHOD} | {

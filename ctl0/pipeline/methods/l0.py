@@ -26,9 +26,12 @@ if TYPE_CHECKING:
 _LABELS = ("VMEPIHT", "PIHT", "IFB", "mAPG", "nmAPG", "niAPG", "nPIHT", "VMFB")
 # The model with a prior image has no other start or frame.
 WITH_PRIOR_IMAGE = {"model": "tethered", "start": "convex", "frame": "linear", "levels": 1}
+NONLOCAL = {"method": "piht", "model": "nonlocal"}  # which has no other solver
+AFTER_STEERING = ("tethered", "nonlocal")
 _START_TOL, _START_ITERATIONS = 1e-3, 200
 # With no redundancy the κ term vanishes, and the threshold alone must remove FBP's streaks.
 _WAVELET_FROM_FBP = 64
+_NONLOCAL_IMAGES = 28, 48
 
 
 def _frame_name(name: str, value: object) -> str:
@@ -69,8 +72,9 @@ _SETTINGS = (
         str,
         "What an l0 solver minimises. grouped: l0 and l1 on each pixel's details together. paper: the paper's "
         "model exactly, where lam is a factor on its λ. tethered: that model in three dimensions, with "
-        "steering's volume as a prior image; it alone couples slices. It picks vmepiht unless a method is named.",
-        choices=("grouped", "paper", "tethered"),
+        "steering's volume as a prior image. nonlocal: the same in a frame of similar patches, which piht "
+        "solves. Only the last two couple slices. The others pick vmepiht unless a method is named.",
+        choices=("grouped", "paper", "tethered", "nonlocal"),
     ),
     Setting(
         "start",
@@ -89,6 +93,8 @@ def _defaults(given: Settings) -> Settings:
     both = {"model": "grouped", "l0": 1.0, "max_iterations": 2000}
     if given.get("model") == "tethered":
         return both | WITH_PRIOR_IMAGE | {"tol": 5e-3}
+    if given.get("model") == "nonlocal":
+        return both | {"tol": 2e-3, "max_iterations": 30}
     if given.get("model") != "paper":
         return both | {"start": "convex", "frame": "haar", "levels": 1, "tol": 3e-4}
     plain = {"ray_model": "siddon", "supersample": 1, "nonnegative": False, "support": False}
@@ -105,6 +111,9 @@ def _paper_lam(settings: Settings) -> float:
 
 def _images(settings: Settings) -> int:
     settings = _defaults(settings) | settings
+    if settings["model"] == "nonlocal":  # whose groups are fewer with coupled slices, and more after a finer grid
+        is_plain_slice = not settings.get("coupling") and settings.get("supersample", 1) == 1
+        return _NONLOCAL_IMAGES[is_plain_slice]
     if settings["model"] == "tethered" or settings.get("coupling"):
         # The start's arrays go before the l0 stage's come, and those are not supersampled.
         # VMEPIHT holds volumes in place of the 27 bands.
@@ -120,24 +129,27 @@ def bands(settings: Settings) -> int:
 
 
 def _unused(settings: Settings) -> tuple[str, ...]:
-    is_tethered = settings.get("model") == "tethered"
-    return tuple(setting.name for setting in ((KAPPA, _MEMORY) if is_tethered else steered.STEERING))
+    if settings.get("model") not in AFTER_STEERING:
+        return tuple(setting.name for setting in steered.STEERING)
+    return (KAPPA.name, _MEMORY.name, *("start", FRAME.name, LEVELS.name) * (settings["model"] == "nonlocal"))
 
 
 def require_fit(settings: Settings) -> None:
     model = settings.get("model", "grouped")
-    if model != "tethered" and settings.get("coupling"):
+    if model not in AFTER_STEERING and settings.get("coupling"):
         raise ValueError(
-            f"coupling is {settings['coupling']:g}, but only model='tethered' couples slices, and these settings "
-            f"ask for {model!r}; pass coupling=0, or leave out model, start, frame and levels"
+            f"coupling is {settings['coupling']:g}, but only model='tethered' couples slices, or 'nonlocal', and "
+            f"these settings ask for {model!r}; pass coupling=0, or leave out model, start, frame and levels"
         )
+    if model == "nonlocal" and settings["method"] != NONLOCAL["method"]:
+        raise ValueError(f"method must be 'piht' or left out in model='nonlocal', got {settings['method']!r}")
     for name, value in WITH_PRIOR_IMAGE.items():
         if model == "tethered" and settings.get(name, value) != value:
             raise ValueError(f"{name} must be {value!r} in model='tethered', got {settings[name]!r}")
 
 
 def _search(search: Search, settings: Settings) -> Settings:
-    return (steered if settings["model"] == "tethered" else tv).search(search, settings)
+    return (steered if settings["model"] in AFTER_STEERING else tv).search(search, settings)
 
 
 def _stages(settings: Settings, rays: Rays) -> tuple[Stage, ...]:
@@ -146,11 +158,12 @@ def _stages(settings: Settings, rays: Rays) -> tuple[Stage, ...]:
     from ..recipe import Stage
 
     require_fit(settings)
-    if settings["model"] == "tethered":
+    if settings["model"] in AFTER_STEERING:
         first, second = steered.steering_stages(settings, rays)
         budget = steered.CONE_ITERATIONS if rays.crosses_slices else _START_ITERATIONS
         second = dataclasses.replace(second, tol=_START_TOL, max_iterations=budget)
-        return first, second, Stage(stages.l0_near_prior_image)
+        is_nonlocal = settings["model"] == "nonlocal"
+        return first, second, Stage(stages.l0_in_patch_groups if is_nonlocal else stages.l0_near_prior_image)
     if has_no_penalty(settings):
         _checks.warn(
             "l0=0 leaves the paper's model no penalty at all, so this is plain least squares; the same model "

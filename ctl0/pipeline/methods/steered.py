@@ -44,7 +44,7 @@ STEERING = (
 def search(search: Search, settings: Settings) -> Settings:
     from ...selection.slice_search import search_steering
 
-    return search_steering(search, settings)
+    return search_steering(search, settings)[0]
 
 
 def steering_stages(settings: Settings, rays: Rays) -> tuple[Stage, ...]:
