@@ -1,5 +1,6 @@
 """Thin walls: that the search keeps them, and that the residual image shows them where they are lost."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -84,3 +85,24 @@ def test_masked_rays_are_left_out_and_another_scan_is_refused():
     np.testing.assert_allclose(*images, atol=0.02)
     with pytest.raises(ValueError, match="pass the scan that was reconstructed"):
         replace(result, image=result.image[1:]).residual_image(data)
+
+
+def places_noted(result):
+    notes = [re.search(r"near (?:slice (\d+), )?y (\d+), x (\d+)", note) for note in result.notes]
+    return [[int(number or 0) for number in note.groups()] for note in notes if note]
+
+
+@pytest.mark.parametrize("rows", [1, 12])
+def test_a_note_says_where_a_crack_was_lost(rows):
+    stone = np.tile(gaussian_filter(1.0 * (np.hypot(X, Y) < 42), 1), (rows, 1, 1))
+    cracked = stone.copy()
+    cracked[-4:, 28:30, 45:80] = 0.6
+    options = {"method": "steered", "lam": 4, "supersample": 1, "blur": 0, "coupling": 1}
+    sound, result = (
+        ctl0.reconstruct(scan_of(each.squeeze(), 0.01), GEOMETRY, **options) for each in (stone, cracked)
+    )
+    assert not places_noted(sound)
+    ((z, y, x),) = places_noted(result)
+    assert z >= rows - 4
+    assert 27 <= y <= 30
+    assert 45 <= x <= 80

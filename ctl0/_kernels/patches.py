@@ -1,8 +1,8 @@
 """Groups of similar patches: finding them, and hard thresholding in the frame that they make.
 
-A patch is known by its `corner`, a flat index into the volume. Each lane of a register works on a group of its own,
-so every array of the groups has the axes (batch, …, lane). W takes cosines within each patch, and then mixes the
-patches by the group's own orthogonal `basis`.
+A patch is known by its `corner`, a flat index into the volume. Each lane of a register works on a group of its
+own, so every array of the groups has the axes (batch, …, lane). W takes cosines within each patch, and then
+mixes the patches by the group's own orthogonal `basis`.
 """
 
 from typing import Any

@@ -81,7 +81,9 @@ class PatchGroups:
     def coverage(self, weights: Array) -> Array:
         """The total weight of the patches that hold each voxel."""
         of_patches = np.broadcast_to((weights * self._is_real)[:, None], self._corners.shape)
-        total = np.bincount(self._corners.ravel(), of_patches.ravel(), math.prod(self._shape)).astype(weights.dtype)
+        total = np.bincount(self._corners.ravel(), of_patches.ravel(), math.prod(self._shape)).astype(
+            weights.dtype
+        )
         for size, step in zip(self._patch, self._steps, strict=True):
             of_corners = total.copy()
             for offset in range(step, size * step, step):

@@ -91,6 +91,8 @@ def _required_by(footprint: Footprint, given: Settings) -> Settings:
         masks.require_shape(given["mask"], grid.shape)
     if "initial" in given:
         require_grid(given["initial"], grid)
+    if _is_nonlocal(given):
+        require_fit(given)
     required: Settings = {}
     if len(rays.ray_models) == 1:
         model = given.get("ray_model", *rays.ray_models)
@@ -113,8 +115,8 @@ def _may_couple(footprint: Footprint, given: Settings) -> bool:
     if not (footprint.is_volume and method.uses("coupling") and given.get("coupling") != 0):
         return False
     if _is_nonlocal(given):
-        require_fit(given)
-    elif method.uses("model") and any(given.get(name, value) != value for name, value in WITH_PRIOR_IMAGE.items()):
+        return True
+    if method.uses("model") and any(given.get(name, value) != value for name, value in WITH_PRIOR_IMAGE.items()):
         require_fit(given)
         return False
     return True

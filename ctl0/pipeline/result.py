@@ -11,6 +11,7 @@ from .. import _checks
 from .._checks import Array
 from ..geometry import region_of_interest
 from ..geometry.beam import Geometry, packed, unpacked
+from ..geometry.footprint import Footprint
 from ..optimize.driver import StopReason
 from ..scans.scan import Scan, is_screened, measurement_of, unchecked_scan
 from .checking import storable
@@ -42,7 +43,7 @@ class Reconstruction:
     geometry : ParallelBeam, FanBeam or ConeBeam
         With the grid of `image`, so that of the region if there is a `roi`.
     notes : tuple of str
-        What was done to the data on the way.
+        What was done to the data on the way, and where the image has lost structure.
     misfit : float or None
         How far the image's projections lie from the data, as a multiple of what the noise explains. A sound
         scan gives about 1. For a stack, that of the worst row; None for FBP and SIRT.
@@ -119,8 +120,15 @@ def geometry_of_region(geometry: Geometry, roi: str | None) -> Geometry:
     return packed(rays, grid.box(*region_of_interest.ranges(roi, grid)))
 
 
+def lost_notes(outcome: Outcome, footprint: Footprint, settings: Mapping[str, Any]) -> tuple[str, ...]:
+    """`footprint` is that of the whole scan, of which the outcome may be a slab."""
+    grid = footprint.grid.box(*region_of_interest.ranges(settings.get("roi"), footprint.grid))
+    return () if outcome.lost is None else outcome.lost.notes(grid, footprint.is_volume)
+
+
 def result_of(outcome: Outcome, scan: Scan, settings: Mapping[str, Any]) -> Reconstruction:
     """An outcome as the user sees it: a single sinogram gives an image."""
+    lost = lost_notes(outcome, unpacked(scan.geometry, scan.rows), settings)
     return Reconstruction(
         outcome.volume if scan.sinogram.ndim == 3 else outcome.volume[0],
         len(outcome.history),
@@ -129,7 +137,7 @@ def result_of(outcome: Outcome, scan: Scan, settings: Mapping[str, Any]) -> Reco
         outcome.history,
         dict(settings),
         geometry_of_region(scan.geometry, settings.get("roi")),
-        outcome.notes or scan.notes,
+        (outcome.notes or scan.notes) + lost,
         outcome.misfit,
     )
 

@@ -18,6 +18,7 @@ from ..solvers.exterior import for_region
 from ..solvers.problem_on_a_grid import Problem
 from ..solvers.scan_problem import ScanProblem, pose
 from .image_domain import FilteredImage
+from .lost_structure import LostStructure, find_lost_structure
 from .memory import memory_needed
 from .recipe import Iterations, Recipe
 
@@ -52,6 +53,7 @@ class Outcome:
     history: np.recarray
     notes: tuple[str, ...]
     misfit: float | None = None
+    lost: LostStructure | None = None
 
     @property
     def was_stopped(self) -> bool:
@@ -65,7 +67,8 @@ def joined(volume: Array, outcomes: list[Outcome], interrupted: bool, seconds: f
     reason = "interrupted" if interrupted else max((each.stop_reason for each in outcomes), key=reasons.index)
     notes = tuple(dict.fromkeys(note for outcome in outcomes for note in outcome.notes))
     misfit = max((outcome.misfit for outcome in outcomes if outcome.misfit is not None), default=None)
-    return Outcome(volume, reason, seconds, history, notes, misfit)
+    lost = max((outcome.lost for outcome in outcomes if outcome.lost is not None), default=None)
+    return Outcome(volume, reason, seconds, history, notes, misfit, lost)
 
 
 class PieceRunner:
@@ -120,16 +123,22 @@ class PieceRunner:
             self._handed_over, self._current = iterations.hand_over(), None
             del self._stages[0], iterations, run, result, watch  # the next stage needs the memory
         image = iterations.to_image(result)
-        return Outcome(
+        outcome = Outcome(
             self._users_volume(image),
             result.stop_reason if is_last or result.stop_reason == "interrupted" else "callback",
             self._earlier_seconds + result.seconds,
             result.history if is_last else NO_HISTORY,
-            *self._notes_and_misfit(image),
+            (),
         )
+        return self._judged(outcome, image)
 
-    def _notes_and_misfit(self, image: Array) -> tuple[tuple[str, ...], float | None]:
-        return (), self._problem.misfit(image) if isinstance(self._problem, ScanProblem) else None
+    def _judged(self, outcome: Outcome, image: Array) -> Outcome:
+        """Add what the data say of the uncropped `image`."""
+        return (
+            replace(outcome, misfit=self._problem.misfit(image))
+            if isinstance(self._problem, ScanProblem)
+            else outcome
+        )
 
     def _begin_stage(self) -> tuple[Iterations, Run]:
         started = time.perf_counter()
@@ -171,15 +180,20 @@ class Runner(PieceRunner):
         volume = fbp(data, measurement.rays, measurement.grid.box(None, *self._pixels), settings["filter"])
         return Outcome(volume, "converged", time.perf_counter() - started, NO_HISTORY, measurement.notes)
 
-    def _notes_and_misfit(self, image: Array) -> tuple[tuple[str, ...], float | None]:
+    def _judged(self, outcome: Outcome, image: Array) -> Outcome:
         problem, notes = self._problem, self._measurement.notes
         if self._filtered is not None:
-            return notes, self._filtered().misfit(range(len(image)), image[:, *problem.kept[1:]])
+            misfit = self._filtered().misfit(range(len(image)), image[:, *problem.kept[1:]])
+            return replace(outcome, notes=notes, misfit=misfit)
         # A grid is widened on mere suspicion. Only the picture shows whether the object needed it.
         is_widened = "roi" not in self._settings and problem.grid.pixels > self._measurement.grid.pixels
         if is_widened and problem.has_matter_outside(image):
             notes += (f"the object reaches past the image: solved on {_size(problem)} pixels",)
-        return notes, problem.misfit(image)
+        if not problem.noise:
+            return replace(outcome, notes=notes)
+        projected = problem.projections_of(image)
+        lost = None if outcome.was_stopped else find_lost_structure(problem, image, problem.data - projected)
+        return replace(outcome, notes=notes, misfit=problem.misfit_of(projected), lost=lost)
 
 
 def _posed(measurement: Measurement, filtered: Callable[[], FilteredImage] | None, settings: Settings) -> Problem:

@@ -44,7 +44,9 @@ STRIDE, FINE_STRIDE = 3, 2  # after a finer grid, twice as many groups cost litt
 class NonlocalModel:
     """What does not depend on the weights: u₀ as `start`, the groups, and the data."""
 
-    def __init__(self, problem: ScanProblem, iterate: Array, coupling: float, blur: float, stride: int = STRIDE) -> None:
+    def __init__(
+        self, problem: ScanProblem, iterate: Array, coupling: float, blur: float, stride: int = STRIDE
+    ) -> None:
         """u₀ is `iterate` on the user's pixels, after a `blur`."""
         self._problem = own = replace(problem, supersample=1)
         self._bounds = own.bounds()

@@ -22,7 +22,7 @@ import numpy as np
 
 from .._checks import Array
 from .._kernels import vectors
-from ..geometry.footprint import Cut
+from ..geometry.footprint import Cut, widened
 from ..operators.base import Operator, apply, apply_adjoint
 from ..operators.cosine_transform import from_cosines, to_cosines
 from ..operators.frames import Framelet
@@ -45,6 +45,7 @@ _BETWEEN_ROWS = 1.3
 _PROXIMAL_WEIGHT = 0.4  # τ
 # A power iteration comes from below. After so many steps it has come within this factor.
 _POWER_ITERATIONS, _POWER_MARGIN = 10, 1.15
+_ROWS_ABOUT_THE_PLANE = 6
 
 
 class _FilteredAndProximal(Operator):
@@ -166,7 +167,10 @@ def filtered_gain(problem: ScanProblem, ramp: Ramp, response: Array, iterations:
 def _thinnest(problem: ScanProblem) -> ScanProblem:
     """A problem with the same gain, in as few rows as show it. Its data play no part."""
     footprint, rows = problem.footprint, range(1)
-    if problem.rays.crosses_slices:
+    if problem.rays.crosses_slices and not 0 <= problem.rays.center_row <= problem.rays.rows - 1:
+        # Rows about the source's plane, though the problem has none: they cross few slices, and amplify most.
+        rows = widened(range(middle := round(problem.rays.center_row), middle + 1), _ROWS_ABOUT_THE_PLANE)
+    elif problem.rays.crosses_slices:
         first, last = problem.rays.most_planar(np.arange(problem.rays.rows))[[0, -1]]
         rows = footprint.rows_seeing(footprint.slices_at_axis(range(first, last + 1)))
     rays, grid = footprint.cut(Cut(rows, footprint.slices_crossed(rows)))

@@ -53,9 +53,13 @@ class ScanProblem(Problem):
 
     def misfit(self, image: Array) -> float | None:
         """The weighted RMS residual of an image from `to_user`, over the noise's level if that is known."""
-        if not self.noise:
-            return None
-        projected = self.forward(self.refined(image / image.dtype.type(self.scale)))
+        return self.misfit_of(self.projections_of(image)) if self.noise else None
+
+    def projections_of(self, image: Array) -> Array:
+        """Those of an image from `to_user`."""
+        return self.forward(self.refined(image / image.dtype.type(self.scale)))
+
+    def misfit_of(self, projected: Array) -> float:
         total_weight = projected.size if self.weights is None else self.weights.sum(dtype=np.float64)
         return math.sqrt(2 * self.data_term(projected) / (total_weight or 1)) / self.noise
 

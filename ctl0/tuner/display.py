@@ -15,6 +15,7 @@ from .worker import Turn
 
 # The error map spans this share of the grey scale, whatever the sliders do, so that it can be seen to fade.
 _ERROR_SPAN = 0.1
+_RESIDUAL_DEVIATIONS = 4
 # Fading takes a moment, so that a quick solve does not flicker while a slider is dragged.
 _STYLE = f"""<style>
 .{STALE} {{ opacity: 0.25; transition: opacity 0.15s 0.1s }}
@@ -26,16 +27,16 @@ _STYLE = f"""<style>
 
 
 class Display(widgets.VBox):
-    """A line of status with its button, any warnings, three pictures, two curves, and the line of Python."""
+    """A line of status with its button, any warnings, four pictures, two curves, and the line of Python."""
 
     def __init__(self, has_reference: bool) -> None:
         self.status = widgets.HTML(layout={"flex": "1 1 0"})
         self.button = widgets.Button(description="stop", layout={"width": "80px"})
         self.warnings, self.code = widgets.HTML(), widgets.HTML(layout={"min_height": "4.2em"})
-        self.image, self.fbp, self.misfit = Picture(), Picture(), Picture(ERROR_COLOURS)
+        self.image, self.fbp, self.misfit, self.residual = Picture(), Picture(), Picture(ERROR_COLOURS), Picture()
         grid = {"grid_template_rows": "auto auto", "grid_auto_columns": "minmax(0, 1fr)", "grid_gap": "0 6px"}
         self.pictures = widgets.GridBox(
-            [self.image, self.fbp, self.misfit],
+            [self.image, self.fbp, self.misfit, self.residual],
             layout=grid | {"grid_auto_flow": "column", "align_items": "flex-start"},
         )
         self.curves = Curves(has_reference)
@@ -87,8 +88,9 @@ class Display(widgets.VBox):
         """`solved` is the image, or the whole slab about it."""
         image = solve.shown(solved)
         low, high = grey_range(image if truth is None else truth)
+        misfit, residual = solve.residual.of(solved, solve.part.index or 0)
+        span = _RESIDUAL_DEVIATIONS * float(residual.std()) or 1.0
         if truth is None:
-            misfit = solve.residual.of(solved, solve.part.index or 0)
             name, limit = "data residual (view, bin)", error_limit(np.ma.filled(misfit, 0))
         else:
             misfit = np.ma.array(image - truth)
@@ -102,6 +104,7 @@ class Display(widgets.VBox):
             self.image.show(f"image, grey from {low:.3g} to {high:.3g}", image, low, high)
             self.fbp.show(f"FBP{fbp_score}", solve.fbp, low, high)
             self.misfit.show(f"{name}, ±{limit:.2g}", np.ma.filled(misfit, 0), -limit, limit)
+            self.residual.show(f"residual image, ±{span:.2g}", residual, -span, span)
             self.pictures.remove_class(STALE)
             self._caption = score, progress
             if is_final:

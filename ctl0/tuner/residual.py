@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from ..operators.ray_transform import RayTransform
+from ..operators.ray_transform import RayTransform, fbp
 from ..optimize.driver import State
 from ..pipeline.recipe import Iterations, Recipe, Stage
 from ..scans.measurement import Measurement
@@ -55,14 +55,16 @@ class Residual:
             range(-kept.start, size - kept.start) for kept, size in zip(self._kept, whole.shape, strict=True)
         ]
 
-    def of(self, image: Array, index: int) -> np.ma.MaskedArray:
-        """Projection minus data, (view, bin), in the detector row that meets the slice `index` at the axis."""
+    def of(self, image: Array, index: int) -> tuple[np.ma.MaskedArray, Array]:
+        """Return projection minus data, (view, bin), and the residual image of the slice `index`.
+
+        The first is that of the detector row which meets this slice at the axis.
+        """
         slab, row = self._slab, self._slab.footprint.row_at_axis(index)
         whole, (slices, ys, xs) = self._with_surroundings(image.reshape(slab.grid.shape))
-        if slab.rays.crosses_slices:
-            projected = RayTransform(slab.rays, slab.grid.box(slices, ys, xs)).forward(whole)[:, row]
-        else:
-            plane = RayTransform(slab.rays.in_plane(row), slab.grid.box(range(1), ys, xs))
-            projected = plane.forward(whole[slices.index(index)][None])[:, 0]
-        is_masked = slab.weights is not None and slab.weights[:, row] == 0
-        return np.ma.array(projected - slab.data[:, row], mask=is_masked)
+        if not slab.rays.crosses_slices:
+            slab, whole = slab.in_plane(row), whole[slices.index(index)][None]
+            slices, row, index = range(1), 0, 0
+        projected = RayTransform(slab.rays, slab.grid.box(slices, ys, xs)).forward(whole)
+        misfit = np.ma.array(projected - slab.data, mask=slab.weights is not None and slab.weights == 0)
+        return misfit[:, row], fbp(-misfit.filled(0), slab.rays, slab.grid.box(range(index, index + 1)))[0]

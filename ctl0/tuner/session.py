@@ -12,6 +12,7 @@ from ..operators.ray_transform import fbp
 from ..pipeline import slabs
 from ..pipeline.checking import check_settings, with_defaults
 from ..pipeline.methods import METHODS, SETTINGS
+from ..pipeline.methods.l0 import AFTER_STEERING, NONLOCAL
 from ..pipeline.planner import plan, recipe_of
 from ..pipeline.recipe import for_slices
 from ..pipeline.result import Reconstruction, result_of
@@ -103,6 +104,10 @@ class Session:
         # These carry from one method to the next, which then needs no search of its own.
         of_the_scan = {name: value for name, value in automatic.items() if SETTINGS[name].of_the_scan}
         self._shared: Settings = given | of_the_scan | opening
+        self._is_nonlocal = automatic.get("model") == NONLOCAL["model"]
+        if self._is_nonlocal:
+            given = {name: value for name, value in given.items() if name != "model"}
+            self._shared.pop("model", None)
         if automatic.get("coupling") and not given.keys() & {"model", "start", "frame", "levels"}:
             self._shared["model"] = "tethered"
         self._of_method = {automatic["method"]: automatic}
@@ -127,10 +132,18 @@ class Session:
     def has_effect(self, name: str, method: str) -> bool:
         """Whether a slider matters to a method. Of the l0 models, only one couples slices."""
         record = METHODS[method]
-        can_couple = self.scan.rows > 1 and (not record.uses("model") or self._shared.get("model") == "tethered")
+        shared = self._shared_with(method)
+        can_couple = self.scan.rows > 1 and (not record.uses("model") or shared.get("model") in AFTER_STEERING)
         if name == "coupling" and not can_couple:
             return False
-        return record.uses(name) and name not in record.unused(self._shared)
+        return record.uses(name) and name not in record.unused(shared)
+
+    def _shared_with(self, method: str) -> Settings:
+        """One method alone solves the nonlocal model. The other l0 solvers take their usual one."""
+        shared = {name: value for name, value in self._shared.items() if METHODS[method].uses(name)}
+        if self._is_nonlocal and method == NONLOCAL["method"]:
+            return shared | NONLOCAL
+        return shared
 
     def _slab(self, row: int, settings: Settings) -> Cut:
         """The slice `row`, with as many neighbours as make it come out as in the whole volume."""
@@ -143,7 +156,7 @@ class Session:
         method = position["method"]
         if method not in self._of_method:
             # From the opening position and not the present one, so that the path leaves no trace.
-            shared = {name: value for name, value in self._shared.items() if METHODS[method].uses(name)}
+            shared = self._shared_with(method)
             shared |= {} if self.has_effect("coupling", method) else {"coupling": 0.0}
             self._of_method[method] = self._planned(
                 shared | {"method": method}, report, f"choosing settings for {method}"
