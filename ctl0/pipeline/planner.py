@@ -58,7 +58,7 @@ def plan(source: Source, given: Settings, progress: bool = False, tick: Tick | N
     if is_complete(named) or not open_names(with_defaults(named)):
         return recipe_of(with_defaults(named), footprint)
     with tqdm(desc="choosing weights", leave=False, disable=not progress) as bar:
-        may_end_in_l0 = not given.keys() & {"method", "l0"}
+        may_end_in_l0 = named["method"] == DEFAULT_METHOD and not given.keys() & {"method", "l0"}
         settings = _searched(source, named, may_end_in_l0, step)
         if footprint.rays.crosses_slices and "supersample" not in named:
             share = (settings.get("supersample", 1) - 1) * fine_share_of_a_cone(footprint.grid.side)

@@ -7,7 +7,7 @@ from ..solvers.nonlocal_model import NonlocalModel
 from .holdout import AnyFold, Fold
 from .search import LamPath
 
-_FACTORS = (0.5, 1.0, 1.4)
+_FACTORS = (0.5, 1.0, 1.25)
 _ITERATIONS = 4  # enough to rank them
 # A fold has fewer views than the scan, and so more to mend. A change must make up for this share of its own size.
 _CAUTION = 0.5

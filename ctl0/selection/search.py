@@ -23,8 +23,9 @@ _MOST_STEPS = 6
 # Held-out error is flat near its least value and noisy, so lam is drawn towards the usual one by this times
 # the square of the logarithm of their ratio.
 _PULL = 0.03
-# Noise can be seen for what it is, and a wall that is gone cannot. So lost structure counts so many times.
-_LOST_STRUCTURE = 7
+# Noise can be seen for what it is, and a wall that is gone cannot. So lost structure counts so many times,
+# beyond the share of the error that straight edges leave in any image of pixels.
+_LOST_STRUCTURE, _NEGLIGIBLE_LOSS = 10, 0.005
 _SCORE_EVERY = 5  # iterations
 _CLEARLY_BETTER = 0.999  # a smaller fall of the held-out error is not worth more iterations
 
@@ -125,9 +126,10 @@ class LamPath:
         return min(map(self.cost, self._errors))
 
     def _cost_with_losses(self, power: float) -> float:
-        # What a stronger penalty does not lose, this one has not lost either: it is a fault of the data.
-        lost = min(value for other, value in self._lost.items() if other >= power)
-        return self.cost(power) + math.log1p(_LOST_STRUCTURE * lost / self._errors[power][0])
+        # What is left at any weight, or gone at a stronger one, is the data's fault and not the penalty's.
+        lost = min(value for other, value in self._lost.items() if other >= power) - min(self._lost.values())
+        share = max(lost / self._errors[power][0] - _NEGLIGIBLE_LOSS, 0)
+        return self.cost(power) + math.log1p(_LOST_STRUCTURE * share)
 
     def best_lam(self) -> float:
         """Walk downhill until the cost rises on both sides, then take the vertex of a parabola."""

@@ -29,7 +29,7 @@ from .scan_problem import ScanProblem
 # At l0 = 1 and lam = 1: the threshold in units of noise / √(rays through a pixel), and Φ for fine details times
 # those rays. The noise that a step lets in must stay under the threshold, so Φ grows with its square. A small lam
 # tells of texture, which wants more of the data.
-_THRESHOLD, _FINE_GAIN = 0.27, 0.07
+_THRESHOLD, _FINE_GAIN = 0.27, 0.075
 _LEAST_LAM = 0.02
 # From the coarsest cosine to the finest, the threshold falls by this share. Coarse errors are streaks, which are
 # stronger than the noise. Coupled slices leave few of them.
@@ -38,6 +38,8 @@ _OF_THE_MEAN = 0.7  # the threshold of a group's mean patch, which has the least
 _PROXIMAL_WEIGHT = 0.05  # τ
 # Steps converge while ‖AᵀΦA‖ < 2, so a rough estimate of it will do.
 _POWER_ITERATIONS = 4
+# A step spreads a ray's noise over at least so many pixels. In a region of interest, all of it would fall on few.
+_LEAST_SIDE = 128
 STRIDE, FINE_STRIDE = 3, 2  # after a finer grid, twice as many groups cost little beside steering
 
 
@@ -56,7 +58,7 @@ class NonlocalModel:
         self._trust = 1.0 if problem.weights is None else np.sqrt(np.minimum(problem.weights, 1))
         self._fall = 0 if coupling else _FALL
         self._groups, self._ramp = PatchGroups(self.start, stride, coupling > 0), Ramp(own)
-        ideal = 1 / usual_gain(own, self._ramp)
+        ideal = 1 / usual_gain(own, self._ramp, _LEAST_SIDE)
         gain = filtered_gain(own, self._ramp, ideal, _POWER_ITERATIONS)
         self._coarse = ideal * ((1 - _PROXIMAL_WEIGHT) / max(1, gain))
 

@@ -146,10 +146,10 @@ def _filter(problem: ScanProblem, ramp: Ramp, fine_gain: float) -> Array:
     return response * (room / max(room, _POWER_MARGIN * filtered_gain(problem, ramp, response)))
 
 
-def usual_gain(problem: ScanProblem, ramp: Ramp) -> Array:
+def usual_gain(problem: ScanProblem, ramp: Ramp, least_side: int = 0) -> Array:
     """By how much A·Aᵀ multiplies each frequency of each view, if the views are evenly spread."""
     # One view alone multiplies a detail by up to the image's side, however few the views are.
-    of_one_view = problem.grid.side / min(problem.rays.bin_size_at_axis, 1)
+    of_one_view = max(problem.grid.side, least_side) / min(problem.rays.bin_size_at_axis, 1)
     return np.hypot(1 / ramp.response, of_one_view * problem.footprint.rows_per_slice)
 
 
