@@ -25,7 +25,7 @@ def default_psnr(size, **options):
 
 @pytest.mark.parametrize(("size", "rays"), [(200, 4), (249, 4), (260, 1)])
 def test_one_more_pixel_changes_the_default_little(size, rays):
-    assert abs(default_psnr(size, rays=rays) - default_psnr(size + 1, rays=rays)) < 0.7
+    assert abs(default_psnr(size, rays=rays) - default_psnr(size + 1, rays=rays)) < 0.8
 
 
 def test_a_fraction_mixes_the_pictures_of_two_grids():

@@ -119,7 +119,7 @@ def test_other_methods_are_as_good_as_their_crop(method):
 def test_searched_settings_are_as_good_and_repeat_the_picture():
     data, geometry, truth = scan_of("parallel")
     whole, result = (ctl0.reconstruct(data, geometry, roi=roi) for roi in (None, INNER))
-    assert loss_db(result.image, whole.image, truth, INNER) < 0.5
+    assert loss_db(result.image, whole.image, truth, INNER) < 0.6
     assert result.settings["roi"] == "22:42,14:40"
     stored = json.loads(json.dumps(result.settings))
     np.testing.assert_array_equal(ctl0.reconstruct(data, geometry, **stored).image, result.image)

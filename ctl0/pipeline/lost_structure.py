@@ -2,20 +2,23 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
+from ..geometry.footprint import split, within
 from ..geometry.grid import Grid
 from ..noise import MEDIAN_OF_NORMAL
-from ..operators.ray_transform import fbp
+from ..operators.ray_transform import fbp, streamed_fbp
 from ..selection.samples import about
 from ..solvers.scan_problem import ScanProblem
 
 # Lines are sought in squares of this side and spacing, in so many directions. They are about 3 pixels wide.
 _SIDE, _SPACING, _DIRECTIONS, _HALF_WIDTH = 32, 24, 24, 1.5
 _SLICES = 4  # are averaged, which brings out walls and saves time
+_AT_ONCE, _ROWS_AT_ONCE = 16, 8  # slices and rows; the solver still holds its memory
 _WELL_ABOVE = 6.5  # standard deviations; noise does not reach that in a billion lines
 # A strong edge leaves a faint outline in any residual. A line counts if this share of it is missing.
 _LEAST_MISSING = 0.25
@@ -72,29 +75,39 @@ def _noise_in_lines(problem: ScanProblem, grid: Grid) -> Array:
     return np.maximum(deviations, deviations.max() / 2)[:, None]  # a direction between views has next to none
 
 
+def _residual_images(problem: ScanProblem, grid: Grid, unexplained: Array) -> Iterator[tuple[range, Array]]:
+    """Yield a few slices of the kept `grid`, and the mean of their residual images."""
+    rays, rows = problem.rays, unexplained[:, problem.kept[0]]
+
+    def read(part: range) -> Array:
+        return unexplained[:, part.start : part.stop]
+
+    for run in split(range(grid.slices), _AT_ONCE):
+        groups = split(run, _SLICES)
+        if rays.crosses_slices:
+            volume = streamed_fbp(read, rays, grid.box(run), "ram-lak", _ROWS_AT_ONCE, float)
+            yield from ((group, volume[within(group, run)].mean(axis=0)) for group in groups)
+        else:
+            means = np.stack([rows[:, group.start : group.stop].mean(axis=1) for group in groups], axis=1)
+            planes = range(len(groups))
+            yield from zip(groups, fbp(means, rays.select_rows(planes), grid.box(planes)), strict=True)
+
+
 def find_lost_structure(problem: ScanProblem, image: Array, unexplained: Array) -> LostStructure | None:
-    """`image` comes from `to_user`, and `unexplained` is the data less its projections."""
+    """`image` comes from `to_user`, and `unexplained` is the data less its projections. It may be overwritten."""
     grid = problem.grid.box(*(range(part.start, part.stop) for part in problem.kept))
     if min(grid.shape[1:]) < _SIDE:
         return None
     if problem.weights is not None:  # so that the noise is the same everywhere
-        unexplained = unexplained * np.sqrt(problem.weights)
-    groups = np.array_split(np.arange(grid.slices), math.ceil(grid.slices / _SLICES))
-    if problem.rays.crosses_slices:
-        volume = fbp(unexplained, problem.rays, grid)
-        residuals = [volume[group].mean(axis=0) for group in groups]
-    else:
-        rows = np.stack([unexplained[:, problem.kept[0].start + group].mean(axis=1) for group in groups], axis=1)
-        residuals = list(fbp(rows, problem.rays.select_rows(range(len(groups))), grid.box(range(len(groups)))))
-
+        unexplained *= np.sqrt(problem.weights)
     noise, found = _noise_in_lines(problem, grid), []
-    for group, residual in zip(groups, residuals, strict=True):
+    for group, residual in _residual_images(problem, grid, unexplained):
         lines = np.abs(_lines(residual))
         scores = lines * (math.sqrt(len(group)) / noise)
         # Noise that is correlated, between bins or between rows, raises all lines alike.
         scores /= max(1, np.median(scores[..., ::4]) / MEDIAN_OF_NORMAL)
         if scores.max() > _WELL_ABOVE:
-            kept = np.abs(_lines(image[problem.kept][group].mean(axis=0) / problem.scale))
+            kept = np.abs(_lines(image[problem.kept][group.start : group.stop].mean(axis=0) / problem.scale))
             scores *= lines > _LEAST_MISSING * (lines + kept)
             row, column, direction, offset = np.unravel_index(scores.argmax(), scores.shape)
             angle, away = direction * math.pi / _DIRECTIONS, offset - _SPACING / 2

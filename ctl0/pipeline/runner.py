@@ -134,11 +134,8 @@ class PieceRunner:
 
     def _judged(self, outcome: Outcome, image: Array) -> Outcome:
         """Add what the data say of the uncropped `image`."""
-        return (
-            replace(outcome, misfit=self._problem.misfit(image))
-            if isinstance(self._problem, ScanProblem)
-            else outcome
-        )
+        misfit = self._problem.misfit(image) if isinstance(self._problem, ScanProblem) else None
+        return replace(outcome, misfit=misfit)
 
     def _begin_stage(self) -> tuple[Iterations, Run]:
         started = time.perf_counter()
@@ -192,8 +189,9 @@ class Runner(PieceRunner):
         if not problem.noise:
             return replace(outcome, notes=notes)
         projected = problem.projections_of(image)
-        lost = None if outcome.was_stopped else find_lost_structure(problem, image, problem.data - projected)
-        return replace(outcome, notes=notes, misfit=problem.misfit_of(projected), lost=lost)
+        misfit, unexplained = problem.misfit_of(projected), np.subtract(problem.data, projected, out=projected)
+        lost = None if outcome.was_stopped else find_lost_structure(problem, image, unexplained)
+        return replace(outcome, notes=notes, misfit=misfit, lost=lost)
 
 
 def _posed(measurement: Measurement, filtered: Callable[[], FilteredImage] | None, settings: Settings) -> Problem:
