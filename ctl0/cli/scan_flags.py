@@ -90,7 +90,7 @@ READING_FLAGS = [
         float,
         "--center-row",
         "ROW",
-        "Cone: the 0-based row level with the source. Default: the middle.",
+        "Cone: the 0-based row level with the source. Default: found, or the file's, or the middle.",
     ),
     flag("bin_size", float, "--bin-size", "MM", "Width of a detector pixel; values are then per mm."),
     flag("source_to_axis", float, "--source-to-axis", "MM", "Fan or cone: from the source to the axis."),

@@ -251,7 +251,7 @@ def _open(
         state.input_digest, state.slab_rows = recipe.input_digest, recipe.slab_rows
     if dry_run:  # it leaves any unfinished run as it is
         return source, state
-    state = state.resumed_from(earlier, target, partial(content_digest, source))
+    state = state.resumed_from(earlier, target, partial(content_digest, source), source.newly_heeded)
     if resumed is not None and state is not resumed:  # the input has changed, so those findings are not of it
         return _open(opener, request, None, target, dry_run)
     return source, state

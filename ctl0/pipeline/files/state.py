@@ -90,13 +90,18 @@ class State:
                 file.write(text.encode())
             output.next_state.replace(output.state)
 
-    def resumed_from(self, earlier: Self | None, output: Output, content_digest: Callable[[], str]) -> Self:
+    def resumed_from(
+        self, earlier: Self | None, output: Output, content_digest: Callable[[], str], newly_heeded: str | None
+    ) -> Self:
         """Return `earlier` if it is this same job. Else refuse it, or discard it where that is allowed.
 
-        `content_digest` reads the whole input, and is called only if nothing else tells.
+        `content_digest` reads the whole input, and is called only if nothing else tells. `newly_heeded` names
+        what the file states and the earlier releases passed over; their rows would not fit the new ones.
         """
         if earlier is not None:
             difference = self._difference(earlier, content_digest)
+            if difference is None and newly_heeded and earlier.software in _RELEASES:
+                difference = f"of ctl0 {earlier.software}, which did not heed {newly_heeded}"
             if difference is None:
                 earlier.input_stamp, earlier.options = self.input_stamp, earlier._as_stored(self.options)
                 return earlier

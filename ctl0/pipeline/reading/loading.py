@@ -26,8 +26,9 @@ _DESCRIBED_ROWS = 8
 def load(path: PathLike, **options: Any) -> Scan:
     """Read a scan from a file, a folder of pictures or a lab scanner's folder, and turn it into line integrals.
 
-    The formats are Data Exchange, NeXus, other HDF5, TIFF, PNG, JPEG, BMP, FITS, EDF, MRC, Zarr, ``.npy``,
-    ``.npz``, MATLAB, text, Zeiss ``.txrm``, and the settings files of Nikon, SkyScan and Waygate scanners.
+    The formats are Data Exchange, NeXus, other HDF5, TIFF, PNG, JPEG, BMP, FITS, EDF, MRC, Zarr, OME-Zarr,
+    ``.npy``, ``.npz``, MATLAB, text, Zeiss ``.txrm``, and the settings files of Nikon, SkyScan and Waygate
+    scanners.
 
     Flats, darks and the air level are applied, bad values masked, stripes removed and the rotation centre found.
     Outliers, a constant offset, changing flats, motion and a tilted axis are corrected where the data show them.
@@ -70,7 +71,7 @@ def load(path: PathLike, **options: Any) -> Scan:
         Whether to mask zingers, bright spots and bad views, in flats and darks too; True by default.
     align : bool, optional
         Whether to undo the sample's motion from view to view; `Scan.shifts` then has it. By default that is
-        done where it explains the data clearly better.
+        done where it explains the data clearly better. False also leaves out shifts that the file states.
     tilt_deg : float, optional
         How far the axis leans in the detector's plane: positive if its bin grows with the row. Found from the data
         by default; 0 turns that off. With a tilt, `center` is that of the middle of the chosen rows.
@@ -86,7 +87,7 @@ def load(path: PathLike, **options: Any) -> Scan:
         unless you give a list of angles.
     center_row : float, optional
         The 0-based row, before binning, that lies in the plane of a cone's source; `center` is that of this row.
-        The file's own by default, or else the middle one.
+        By default it is found from the data where they show it, and is otherwise the file's own or the middle one.
 
     Returns
     -------
