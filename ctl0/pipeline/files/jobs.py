@@ -22,6 +22,7 @@ from ..layout import Layout, lay_out
 from ..pieces import Advance, scaled
 from ..reading.scan_file import ScanFile
 from ..recipe import Recipe
+from ..result import lost_notes
 from ..runner import Outcome
 from ..screening import question_sign, require_solvable
 from ..volume import solve_slab
@@ -124,6 +125,7 @@ class Job:
         if not slabs.are_independent(source.footprint, self.recipe.settings):
             _checks.release_memory()
         notes = tuple(note for note in dict.fromkeys(outcome.notes) if note not in self.source.file.notes)
+        notes += lost_notes(outcome, source.footprint, self.recipe.settings)
         return Slab(rows, replace(outcome, notes=notes), warnings)
 
     def slabs_at_once(self, count: int, room: float) -> int:
