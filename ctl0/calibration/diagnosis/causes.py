@@ -23,7 +23,6 @@ POOR_MISFIT = 3.0  # a sound scan's is about 1; sharp, dense details raise it, s
 SLICE_BINS, SLICE_VIEWS = 128, 100  # a slice is diagnosed on no more than these
 _ONE_STEP = 0.35  # an arc that is short by one step, give or take this share, lacks its end
 _CONTRADICTED = 1.0  # cupping is the object's own if the views surely agree better as they are
-_FLAT_FACES = 0.8  # a pilot renders them better in a narrower cone, and may prefer one down to this
 _CUPPING_ROUNDS = 3
 _NOTICEABLE = 0.05  # hardening matters from where it shortens the longest path by this share
 
@@ -72,12 +71,10 @@ def _hardening(verdict: Verdict, _: Coarse) -> str | None:
     )
 
 
-def _fan_angle(verdict: Verdict, coarse: Coarse) -> str | None:
+def _fan_angle(verdict: Verdict, coarse: Coarse) -> str:
     given, fitted = coarse.scan.rays, verdict.best.scan.rays
     assert isinstance(given, FanRays) and isinstance(fitted, FanRays)
     ratio = given.source_to_detector / fitted.source_to_detector
-    if given.crosses_slices and _FLAT_FACES < ratio < 1:
-        return None
     return (
         f"the views fit a fan {ratio:.2f} times as wide as the "
         f"distances and the pixel size make it. {option('source_to_detector')} counts from the source, not from "
@@ -122,8 +119,7 @@ def cause(verdict: Verdict, coarse: Coarse, of_hardening: bool = True) -> str | 
     """Name the clearest fault of the geometry, since others may only make up for it. Or else any hardening."""
     if named := [kind for kind in _MESSAGES if kind in verdict.found]:
         kind = kinds.ANGLES if kinds.ANGLES in named else min(named, key=verdict.found.__getitem__)
-        if message := _MESSAGES[kind](verdict, coarse):
-            return message
+        return _MESSAGES[kind](verdict, coarse)
     return _hardening(verdict, coarse) if of_hardening else None
 
 

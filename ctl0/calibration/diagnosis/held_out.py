@@ -27,7 +27,9 @@ PROBE = 0.25  # slopes come from a fault of this size
 _HELD_OUT = 0.25
 _ITERATIONS, _LAM = 8, 1.0
 PATIENT = 40  # iterations, as a short arc needs
-_SMOOTHING = 1.0  # bins and rows; finer errors are those of noise, pixels and interpolation
+# A cone's rows are blurred first. A thin layer is rendered best in the source's plane, and would draw that to it.
+_ROW_SMOOTHING = 1.5
+_SMOOTHING = 1.0  # bins; finer errors are those of noise, pixels and interpolation
 # If this share of the values lies this share of the peak below the noise, the object is not nonnegative.
 _NEGATIVE_SHARE, _NEGATIVE_SIGMAS = 0.05, 3
 _LEAST_CURABLE = 0.2  # of the error, since the noise is not known exactly
@@ -102,7 +104,10 @@ class Predictor:
 
 
 class Pilots(Predictor):
-    """A few iterations of total variation. With `like`, they can be compared with those pilots."""
+    """A few iterations of total variation. With `like`, they can be compared with those pilots.
+
+    The corrected views are blurred by `blur` bins.
+    """
 
     def __init__(
         self,
@@ -110,8 +115,9 @@ class Pilots(Predictor):
         like: "Pilots | None" = None,
         held_out: Array | None = None,
         iterations: int = _ITERATIONS,
+        blur: float = 0.0,
     ) -> None:
-        self._iterations = iterations
+        self._iterations, self._blur = iterations, (0, _ROW_SMOOTHING * scan.rays.crosses_slices, blur)
         self._start: Array | None = None
         super().__init__(scan, like.held_out if like and held_out is None else held_out)
         self.levels: dict[str, float] = like.levels if like else levels([scan.in_plane(scan.object_rows[0])])
@@ -124,8 +130,10 @@ class Pilots(Predictor):
         self._measured = slice(first, first + scan.rays.bins)
         self._unit = problem.scale * scan.grid.pixel_size
         self.is_cut_off = problem.rays.bins > scan.rays.bins
-        noise = noise_level(scan.data, scan.weights) / self._unit
-        smoothed = (2 * math.sqrt(math.pi) * _SMOOTHING) ** -(1 + scan.rays.crosses_slices)
+        # Where the air is exactly zero, the object's edges would pass for noise.
+        noise = noise_level(scan.data, scan.weights) / self._unit * (np.mean(scan.data == 0) < _NEGATIVE_SHARE)
+        widths = [_SMOOTHING, *[_ROW_SMOOTHING] * scan.rays.crosses_slices]
+        smoothed = math.prod(1 / (2 * math.sqrt(math.pi) * width) for width in widths)
         self.noise_error = (
             noise**2
             * smoothed
@@ -140,6 +148,7 @@ class Pilots(Predictor):
         problem, first = self._problem, self._measured.start
         data = problem.data.copy()
         data[..., self._measured] = scan.data / self._unit
+        data = ndimage.gaussian_filter(data, self._blur, mode="nearest")
         rays = scan.rays.in_units_of(scan.grid.pixel_size).select_bins(range(-first, problem.rays.bins - first))
         level, y, x = problem.grid.origin  # the slices stay level with their rows
         grid = replace(problem.grid, origin=(level + scan.rays.center_row - self.scan.rays.center_row, y, x))
@@ -171,7 +180,7 @@ class Pilots(Predictor):
         left = self._unexplained(scan, image)
         if scan.weights is not None:
             left *= np.sqrt(scan.weights)
-        return ndimage.gaussian_filter(left, (0, _SMOOTHING * scan.rays.crosses_slices, _SMOOTHING))
+        return ndimage.gaussian_filter1d(left, _SMOOTHING)
 
     def misfit(self, trial: "Trial") -> float:
         """The RMS residual of the training views over the noise. A sound scan's is about 1."""

@@ -133,7 +133,7 @@ def _sines(angles_rad: Array) -> Array:
 
 CENTER = Kind("a wrong centre", _center)
 TILT = Kind("a tilted axis", _tilt, needed=0.93)
-SOURCE_HEIGHT = Kind("the source's height", _source_height)
+SOURCE_HEIGHT = Kind("the source's height", _source_height, needed=0.72)
 SIDEWAYS = Kind("motion sideways", _sideways, unseen=_sines, estimate=_centers_of_mass)
 AXIAL = Kind("motion along the axis", _along_the_axis, unseen=_constant)
 HARDENING = Kind("beam hardening", _hardening, probe=0.6)
@@ -145,7 +145,9 @@ SLANT = Kind("a slanted detector", _slant, needed=0.75)
 
 def kinds_for(rays: Rays) -> list[Kind]:
     """Those that a scan with these rays can show."""
-    of_a_fan = [FAN_ANGLE, SLANT] if isinstance(rays, FanRays) and rays.detector == "flat" else []
+    of_a_fan = [SLANT] if isinstance(rays, FanRays) and rays.detector == "flat" else []
+    # A narrower cone interpolates less between slices, so a cone's pilot would favour it.
+    of_a_fan += [FAN_ANGLE] if isinstance(rays, FanRays) and not rays.crosses_slices else []
     of_a_cone = [TILT, SOURCE_HEIGHT, AXIAL] if rays.crosses_slices and rays.rows >= FEWEST_ROWS else []
     # Over a short arc, stretching the angles only stretches the object.
     of_an_arc = [ARC] if np.ptp(rays.angles_rad) > _HALF_TURN_RAD else []

@@ -18,6 +18,8 @@ SUSPECT_MISFIT = 1.2  # a pilot that fits worse is worth reading the file anothe
 DOUBTFUL_MISFIT = 1.5  # a pilot that fits worse is worth trying gross mistakes on
 _MOST_FAULTS = 4
 _PROMISING = 0.06  # a first step must gain this share of the squared error that is not noise
+_LEAST_SIZE = 0.04  # pixels alone can move a fit so far
+_BLUR = 1.5  # bins
 _RUNNER_UP = 0.25  # a kind that promises less than this share of the best one's gain waits for the next round
 _STILL_LIKELY = 1.15  # a guess that starts with more than this times the error is given up
 _CUT_OFF_POWER = 2
@@ -96,12 +98,19 @@ def _needed(fault: Kind | Guess, best: Trial) -> float:
 
 
 def _lasts(new: Trial, old: Trial, fault: Kind | Guess) -> bool:
-    """A short arc's pilot is far from converged, and what speeds it up must not pass for a better fit."""
-    if arcs(old.scan.rays.angles_rad, math.pi).complete:
+    """Whether a gain is still there for better pilots, or only made up for the faults of quick ones.
+
+    A short arc's pilot is far from converged. And pixels round off a small, sharp object, as hardening does.
+    """
+    is_complete, pilots = arcs(old.scan.rays.angles_rad, math.pi).complete, cast(Pilots, old.predictor)
+    if is_complete and fault is not HARDENING:
         return True
-    pilots = cast(Pilots, old.predictor)
-    new, old = (Pilots(each.predictor.scan, pilots, iterations=PATIENT).trial(each.sizes) for each in (new, old))
-    return error_share(new, old, fault if isinstance(fault, Kind) else None) < _needed(fault, old)
+    iterations, blur = PATIENT // (1 + is_complete), _BLUR * (fault is HARDENING)
+    new, old = (
+        Pilots(each.predictor.scan, pilots, None, iterations, blur).trial(each.sizes) for each in (new, old)
+    )
+    share = error_share(new, old, fault if isinstance(fault, Kind) else None)
+    return share < (1 if fault is HARDENING else _needed(fault, old))
 
 
 def winning_guess(best: Trial, guesses: Sequence[Guess]) -> Guess | None:
@@ -127,7 +136,8 @@ def _fitted(centred: list[Trial], kinds: Sequence[Kind]) -> dict[Kind, Trial]:
         if 1 - share**2 > promising:
             gains[kind] = 1 - share**2
     least = _RUNNER_UP * max(gains.values(), default=0)
-    return {kind: refine(probes[kind], kind) for kind, gain in gains.items() if gain >= least}
+    fitted = {kind: refine(probes[kind], kind) for kind, gain in gains.items() if gain >= least}
+    return {kind: trial for kind, trial in fitted.items() if np.abs(trial.sizes.get(kind, 0)).max() > _LEAST_SIZE}
 
 
 def _rank(entry: tuple[float, Kind | Guess, Trial]) -> float:
@@ -148,7 +158,7 @@ def diagnose(
         best = verdict.best
         rivals = _fitted(centred, [kind for kind in kinds if kind not in verdict.found])
         shares: list[tuple[float, Kind | Guess, Trial]] = [
-            (error_share(trial, best, kind), kind, trial) for kind, trial in rivals.items() if kind in trial.sizes
+            (error_share(trial, best, kind), kind, trial) for kind, trial in rivals.items()
         ]
         is_doubtful = any(guess.is_gross for guess in guesses) and verdict.misfit > DOUBTFUL_MISFIT
         for guess in guesses:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import ndimage
@@ -41,6 +41,12 @@ _FLAT_ENOUGH = 2.0  # slices; rows that cross more contradict a fan's pilot, eve
 _OTHER_ROW = "another reading of the source's height"
 
 
+class _Orbit(NamedTuple):
+    cone: ConeRays
+    found: Diagnosis
+    row_shifts: Array | None = None
+
+
 def calibrate_cone(
     detector: Detector, given: ConeRays, options: Options, object_rows: Array, source: Source, misread: Misread
 ) -> Findings:
@@ -49,58 +55,56 @@ def calibrate_cone(
     `object_rows` are rows that show the object and lie near the plane of the source, where a row is nearly a fan.
     """
     factor = math.ceil(max(given.bins, given.rows / _TALLEST) / (_BINS_IF_LARGE if given.bins > _LARGE else _BINS))
-    views = spread_views(given.views, _VIEWS)
-    copy = (
-        _small_copy(detector, given, options, views, factor) if can_compare_views(given.pooled(factor)) else None
-    )
-    cone, found, row_shifts, notes = given, Diagnosis(Estimate(given.center, math.inf)), None, []
-    if copy is not None and np.ptp(copy.data):
-        half = 2 if copy.rays.bins > _DIAGNOSED_BINS and copy.rays.rows >= 2 * kinds.FEWEST_ROWS else 1
-        coarse = Coarse(_about_its_center(pooled(copy, half)), factor * half, views, given)
-        start, tried = Pilots(coarse.scan).trial({}), open_kinds(kinds.kinds_for(coarse.scan.rays), options)
-        verdict = diagnose(start, tried, _guesses(coarse, options, source))
-        found = judged(verdict, coarse, options, misread, Verdict(start, 0, {}).misfit > SUSPECT_MISFIT)
-        is_reversed = any(guess.name == guesses.REVERSED and not guess.message for guess in verdict.guesses)
-        if not found.is_mistake:
-            cone = _as_fitted(
-                given.replace(angles_rad=given.angles_rad * (-1) ** is_reversed), verdict, coarse.factor
-            )
-            detector = dataclasses.replace(detector, angles_rad=cone.angles_rad)
-            moving = [
-                kind
-                for kind in (kinds.AXIAL, kinds.SIDEWAYS)
-                if kind in (tried if options.align else verdict.found)
-            ]
-            if moving:
-                if len(views) < cone.views:
-                    every_view = _small_copy(detector, cone, options, np.arange(cone.views), coarse.factor)
-                    verdict = diagnose(Pilots(every_view).trial({}), moving)
-                verdict = dataclasses.replace(verdict, best=on_all_views(verdict, moving))
-                shifts, row_shifts = (
-                    verdict.best.sizes[kind] * coarse.factor
-                    if kind in moving and kind in verdict.best.sizes
-                    else None
-                    for kind in (kinds.SIDEWAYS, kinds.AXIAL)
-                )
-                cone, found = _as_fitted(cone, verdict, coarse.factor), dataclasses.replace(found, shifts=shifts)
-            elif half > 1 and not verdict.found.keys() & {kinds.FAN_ANGLE, kinds.SLANT, kinds.ANGLES, kinds.ARC}:
-                cone = _refitted(copy, cone, views, factor, kinds.TILT in tried)
-            found = dataclasses.replace(found, center=found.center._replace(center=cone.center))
-        notes = _notes(given, cone, options, source, verdict)
-
+    cone, found, row_shifts = _orbit(detector, given, options, factor, source, misread)
+    detector = dataclasses.replace(detector, angles_rad=cone.angles_rad)
     warp, fan = Warp(row_shifts, cone.tilt_deg, cone.center, cone.center_row), cone.in_plane(cone.center_row)
     nearest = sorted(object_rows.tolist(), key=lambda row: abs(row - cone.center_row))[:_SAMPLED_ROWS]
     rows = SampledRows.read(detector, fan, warp, nearest)
     is_flat = footprint_of(cone, over_the_field(cone)).rise(nearest[0]) <= _FLAT_ENOUGH
-    if math.isinf(found.center.error) or (factor > 1 and is_flat and not found.cause):
-        found = _at_full_width(rows, found, options, factor)
+    if math.isinf(found.center.error) or (is_flat and not found.is_mistake):
+        found = _in_the_plane(rows, found, options, factor)
     findings = report(found, rows, options, cone.tilt_deg)
     return dataclasses.replace(
         findings,
         is_reversed=not np.array_equal(cone.angles_rad, given.angles_rad),
         center_row=None if cone.center_row == given.center_row else cone.center_row,
-        notes=[*findings.notes, *notes],
+        notes=[*findings.notes, *_notes(given, cone, options, source)],
     )
+
+
+def _orbit(
+    detector: Detector, cone: ConeRays, options: Options, factor: int, source: Source, misread: Misread
+) -> _Orbit:
+    """What a copy of the whole scan shows, with `factor`² pixels pooled."""
+    views = spread_views(cone.views, _VIEWS)
+    copy = _small_copy(detector, cone, options, views, factor) if can_compare_views(cone.pooled(factor)) else None
+    if copy is None or not np.ptp(copy.data):
+        return _Orbit(cone, Diagnosis(Estimate(cone.center, math.inf)))
+    half = 2 if copy.rays.bins > _DIAGNOSED_BINS and copy.rays.rows >= 2 * kinds.FEWEST_ROWS else 1
+    coarse = Coarse(_about_its_center(pooled(copy, half)), factor * half, views, cone)
+    pilots, tried = Pilots(coarse.scan), open_kinds(kinds.kinds_for(coarse.scan.rays), options)
+    verdict = diagnose(start := pilots.trial({}), tried, _guesses(coarse, options, source))
+    found = judged(verdict, coarse, options, misread, pilots.misfit(start) > SUSPECT_MISFIT)
+    if found.is_mistake:
+        return _Orbit(cone, found)
+    if guesses.REVERSED in verdict.found:
+        cone = cone.replace(angles_rad=-cone.angles_rad)
+    cone, shifts = _as_fitted(cone, verdict, coarse.factor), {}
+    if moving := [
+        kind for kind in (kinds.AXIAL, kinds.SIDEWAYS) if kind in (tried if options.align else verdict.found)
+    ]:
+        if len(views) < cone.views:
+            every_view = _small_copy(detector, cone, options, np.arange(cone.views), coarse.factor)
+            verdict = diagnose(Pilots(every_view).trial({}), moving)
+        verdict = dataclasses.replace(verdict, best=on_all_views(verdict, moving))
+        cone = _as_fitted(cone, verdict, coarse.factor)
+        shifts = {kind: size * coarse.factor for kind, size in verdict.best.sizes.items()}
+    elif half > 1 and not verdict.found.keys() & {kinds.SLANT, kinds.ANGLES, kinds.ARC}:
+        cone = _refitted(copy, cone, views, factor, kinds.TILT in tried)
+    found = dataclasses.replace(
+        found, center=found.center._replace(center=cone.center), shifts=shifts.get(kinds.SIDEWAYS)
+    )
+    return _Orbit(cone, found, shifts.get(kinds.AXIAL))
 
 
 def _small_copy(detector: Detector, cone: ConeRays, options: Options, views: Array, factor: int) -> Measurement:
@@ -160,22 +164,33 @@ def _refitted(copy: Measurement, cone: ConeRays, views: Array, factor: int, is_t
     return _as_fitted(cone, diagnose(start, [kinds.TILT] * is_tilt_open), factor)
 
 
-def _at_full_width(rows: SampledRows, found: Diagnosis, options: Options, factor: int) -> Diagnosis:
-    """The rows show finer faults. Their centre wins over the small copy's if it agrees with it."""
+def _in_the_plane(rows: SampledRows, found: Diagnosis, options: Options, factor: int) -> Diagnosis:
+    """The rows show the fan's angle, and finer faults than a pooled copy. Their centre wins if it is the surer."""
+    has_orbit = math.isfinite(found.center.error)
+    if has_orbit and (factor == 1 or found.cause):
+        own = diagnose_rows(
+            rows,
+            found.center,
+            dataclasses.replace(options, hardening=options.hardening_given),
+            None,
+            found.shifts,
+            [kinds.FAN_ANGLE],
+        )
+        return dataclasses.replace(found, cause=own.cause or found.cause)
     center = rows.center(found.shifts)
-    if math.isfinite(found.center.error) and not abs(center.center - found.center.center) < factor / 2:
+    if has_orbit and not abs(center.center - found.center.center) < factor / 2:
         center = found.center
     own = diagnose_rows(rows, center, options, None, found.shifts)
     center = own.center if own.shifts is not None else min(center, found.center, key=lambda each: each.error)
     return dataclasses.replace(own, center=center, hardening=found.hardening or own.hardening)
 
 
-def _notes(given: ConeRays, cone: ConeRays, options: Options, source: Source, verdict: Verdict) -> list[str]:
+def _notes(given: ConeRays, cone: ConeRays, options: Options, source: Source) -> list[str]:
     notes = []
     if not np.array_equal(cone.angles_rad, given.angles_rad):
         notes.append("the stage turns the other way, as the views show, so the angles are negated")
     elif source.geometry.get("states_direction"):
-        notes.append("the stage turns as the file states; a narrow cone could not show otherwise")
+        notes.append("the stage turns the way that the file states; the views do not say otherwise")
     if cone.tilt_deg:
         how = "as given" if options.tilt_deg else "found from the data"
         notes.append(f"the axis has a tilt of {cone.tilt_deg:.3f}°, {how}; the centre is that at center_row")

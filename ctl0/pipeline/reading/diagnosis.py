@@ -67,7 +67,12 @@ def judged(
 
 
 def diagnose_rows(
-    rows: SampledRows, center: Estimate, options: Options, misread: Misread | None, shifts: Array | None = None
+    rows: SampledRows,
+    center: Estimate,
+    options: Options,
+    misread: Misread | None,
+    shifts: Array | None = None,
+    only: Sequence[Kind] = (),
 ) -> Diagnosis:
     """Without `misread`, gross mistakes are not looked for. Any `shifts` are known already."""
     data = rows.mean(center.center, options.stripes).stretched(options.hardening_given)
@@ -76,7 +81,7 @@ def diagnose_rows(
         return Diagnosis(center, shifts)
     coarse = Coarse.of(data.measurement, causes.SLICE_BINS, causes.SLICE_VIEWS)
     pilots = Pilots(coarse.scan)
-    start, tried = pilots.trial({}), open_kinds(kinds.kinds_for(data.rays), options)
+    start, tried = pilots.trial({}), open_kinds(only or kinds.kinds_for(data.rays), options)
     mistakes: list[Guess] = [*guesses.reversed_stage(coarse), *guesses.gross_mistakes(coarse)] if misread else []
     verdict = diagnose(start, tried, mistakes)
     found = judged(verdict, coarse, options, misread, pilots.misfit(start) > SUSPECT_MISFIT)

@@ -33,7 +33,7 @@ def with_estimated_flat(sample: Sample, source: Source, is_cone: bool) -> tuple[
         notes.append(
             f"evened out the beam, which differs by {beam.unevenness:.0%} across the air; flats do it better"
         )
-    elif beam and is_cone and beam.has_covered_rows:
+    elif beam and is_cone and beam.has_covered_rows and not unlit.any():
         notes.append("some rows show no air, as behind a turntable, so theirs is taken from the others")
     if not notes:
         return None
