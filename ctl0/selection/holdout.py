@@ -71,6 +71,11 @@ class Fold:
         """The error that a change alone would make."""
         return float(np.square(np.abs(_weighted_spectra(self._test, self._test.forward(change)))).sum())
 
+    def training_error(self, image: Array) -> float:
+        """That on the views which the image was made from, on the scale of `errors`."""
+        spectra = _weighted_spectra(self.training, self.training.forward(image) - self.training.data)
+        return float(np.square(np.abs(spectra)).sum()) * self._test.rays.views / self.training.rays.views
+
     def lost_structure(self, projected: Array) -> float:
         """The error by which single training views stand out from their neighbours, on the scale of `errors`.
 

@@ -13,6 +13,7 @@ the pixel. VMEPIHT needs that gradient, and so gained less, in several times the
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,14 +27,19 @@ from .prior_image import filtered_gain, usual_gain
 from .ramp import Ramp
 from .scan_problem import ScanProblem
 
-# At l0 = 1 and lam = 1: the threshold in units of noise / √(rays through a pixel), and Φ for fine details times
-# those rays. The noise that a step lets in must stay under the threshold, so Φ grows with its square. A small lam
-# tells of texture, which wants more of the data.
-_THRESHOLD, _FINE_GAIN = 0.27, 0.075
+
+class _Weights(NamedTuple):
+    """At l0 = 1 and lam = 1."""
+
+    threshold: float  # in units of noise / √(rays through a pixel)
+    fall: float  # of the threshold, from the coarsest cosine to the finest, since streaks are coarse
+    # Φ for fine details, times those rays. The noise that a step lets in must stay under the threshold, so this
+    # grows with the square of l0. A small lam tells of texture, which wants more of the data.
+    fine_gain: float
+
+
+_OF_A_SLICE, _OF_A_VOLUME = _Weights(0.27, 0.5, 0.075), _Weights(0.4, 0.0, 0.11)
 _LEAST_LAM = 0.02
-# From the coarsest cosine to the finest, the threshold falls by this share. Coarse errors are streaks, which are
-# stronger than the noise. Coupled slices leave few of them.
-_FALL = 0.5
 _OF_THE_MEAN = 0.7  # the threshold of a group's mean patch, which has the least noise to lose
 _PROXIMAL_WEIGHT = 0.05  # τ
 # Steps converge while ‖AᵀΦA‖ < 2, so a rough estimate of it will do.
@@ -56,7 +62,7 @@ class NonlocalModel:
         # b is taken as A·u₀ plus this, so that the steps undo neither binning nor blur.
         self._unexplained = problem.data - problem.forward(iterate)
         self._trust = 1.0 if problem.weights is None else np.sqrt(np.minimum(problem.weights, 1))
-        self._fall = 0 if coupling else _FALL
+        self._usual = _OF_A_VOLUME if coupling else _OF_A_SLICE
         self._groups, self._ramp = PatchGroups(self.start, stride, coupling > 0), Ramp(own)
         ideal = 1 / usual_gain(own, self._ramp, _LEAST_SIDE)
         gain = filtered_gain(own, self._ramp, ideal, _POWER_ITERATIONS)
@@ -64,8 +70,8 @@ class NonlocalModel:
 
     def _thresholds(self, l0: float) -> Array:
         problem = self._problem
-        usual = l0 * _THRESHOLD * problem.noise / math.sqrt(problem.rays_through_a_pixel)
-        thresholds = np.tile(usual * (1 + self._fall * (0.5 - self._groups.frequencies)), (MEMBERS, 1))
+        usual = l0 * self._usual.threshold * problem.noise / math.sqrt(problem.rays_through_a_pixel)
+        thresholds = np.tile(usual * (1 + self._usual.fall * (0.5 - self._groups.frequencies)), (MEMBERS, 1))
         thresholds[0] *= _OF_THE_MEAN
         thresholds[0, 0] = -1  # a group's level is always kept
         return thresholds
@@ -73,7 +79,7 @@ class NonlocalModel:
     def states(self, l0: float, lam: float) -> Iterator[State]:
         """The state's x is u, and its objective the first two terms of H. At `l0` = 0 nothing moves."""
         problem, groups, thresholds = self._problem, self._groups, self._thresholds(l0)
-        fine = _FINE_GAIN * (l0 / max(lam, _LEAST_LAM)) ** 2 / problem.rays_through_a_pixel
+        fine = self._usual.fine_gain * (l0 / max(lam, _LEAST_LAM)) ** 2 / problem.rays_through_a_pixel
         response = fine * self._coarse / (fine + self._coarse)
         # A group that few coefficients describe is the surer, and an edge's ringing stays out of even regions.
         weights = 1 / groups.counts(self.start, thresholds)
