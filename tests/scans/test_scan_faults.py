@@ -92,17 +92,64 @@ def test_other_causes_are_named(tmp_path, fault):
     assert not scan.shifts.any()  # shifts would hide a part of the mistake
 
 
-def test_hardening_is_named_and_corrected(tmp_path):
-    def hardened(scan, path, strength):  # the inverse of p + 0.15·p²
-        return faults.written(scan, path, scan.counts((np.sqrt(1 + 0.6 * scan.line_integrals()) - 1) / 0.3))
-
-    scan, (warning,), truth = loaded(hardened, tmp_path)
+def test_a_spectrums_hardening_is_named_and_corrected(tmp_path):
+    scan, (warning,), truth = loaded(faults.hardening, tmp_path)
     assert "hardening=True" in warning
-    assert loaded(hardened, tmp_path, hardening=0)[1] == []
-    fitted, warned, _ = loaded(hardened, tmp_path, hardening=True)
+    assert loaded(faults.hardening, tmp_path, hardening=0)[1] == []
+    fitted, warned, _ = loaded(faults.hardening, tmp_path, hardening=True)
     assert warned == []
-    assert float(re.search(r"p \+ ([\d.]+)", " ".join(fitted.notes))[1]) == pytest.approx(0.15, abs=0.04)
-    assert score(loaded(hardened, tmp_path, hardening=0.15)[0], truth) > max(35, score(scan, truth) + 8)
+    coefficient, rise = re.search(r"p \+ ([\d.]+).*by about (\d+)%", " ".join(fitted.notes)).groups()
+    assert fitted.sinogram.sum() / scan.sinogram.sum() == pytest.approx(1 + int(rise) / 100, abs=0.01)
+    given = loaded(faults.hardening, tmp_path, hardening=float(coefficient))[0]
+    np.testing.assert_array_equal(given.sinogram, fitted.sinogram)
+    assert score(fitted, truth) > score(scan, truth) + 8
+
+
+@pytest.mark.parametrize("fault", [faults.dropped_frames, faults.uneven_speed, faults.wrong_pitch, faults.scatter])
+def test_a_labs_troubles_get_one_warning_with_their_own_cause(tmp_path, fault):
+    scan, (warning,), _ = loaded(fault, tmp_path, 1.5, simulate(7, size=96, arc=360, photons=1e5, fan=True))
+    assert re.search(faults.FAULTS[fault], warning)
+    assert not scan.shifts.any()
+
+
+def test_an_uneven_beam_is_evened_out_without_flats(tmp_path, clean_score):
+    scan, warned, truth = loaded(faults.uneven_beam, tmp_path)
+    assert warned == [] and faults.FAULTS[faults.uneven_beam] in " ".join(scan.notes)
+    assert score(scan, truth) > clean_score - 3
+
+
+def test_eight_bit_frames_that_are_clipped_get_a_warning(tmp_path):
+    simulation = simulate(3, photons=1e5)
+    for gain, is_clipped in (300, True), (240, False):
+        np.save(tmp_path / "scan.npy", np.minimum(simulation.counts() * gain / 1e5, 255).round().astype(np.uint8))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            ctl0.load(tmp_path / "scan.npy", arc_deg=180)
+        assert any("saturated" in str(each.message) for each in caught) == is_clipped
+
+
+@pytest.mark.parametrize(("bins", "radius"), [(320, 12), (128, 5)])
+def test_the_pixels_of_a_small_clean_disc_are_no_fault(tmp_path, bins, radius):
+    y, x = np.ogrid[:bins, :bins]
+    projector = ctl0.Projector(ctl0.ParallelBeam(angles_deg=np.arange(0, 180, 3), bins=bins))
+    np.save(
+        tmp_path / "scan.npy", sinogram := projector @ np.float32(np.hypot(y - bins / 3, x - bins / 1.5) < radius)
+    )
+    np.testing.assert_array_equal(ctl0.load(tmp_path / "scan.npy", arc_deg=180).sinogram, sinogram)
+
+
+def test_a_centre_that_opposite_views_do_not_show_is_fitted(tmp_path):
+    scan, warned, _ = loaded(faults.none, tmp_path, simulation=(simulation := sound(1153)))  # cut off, over 140°
+    assert warned == [] and abs(simulation.geometry.center - (simulation.geometry.bins - 1) / 2) > 3
+    assert scan.geometry.center == pytest.approx(simulation.geometry.center, abs=0.4)
+
+
+def test_a_misfit_without_a_known_cause_lists_what_was_ruled_out():
+    one, other = (simulate(seed, "foam", size=48, views=40) for seed in (1, 2))
+    is_swapped = np.random.default_rng(0).random((40, 1)) < 0.5
+    sinogram = np.where(is_swapped, one.line_integrals(), other.line_integrals())
+    with pytest.warns(ctl0.DataWarning, match="views disagree.*None of these explains it: a wrong centre, motion"):
+        ctl0.reconstruct(sinogram, one.geometry, method="tv", outliers=False)
 
 
 def test_the_shifts_can_be_read_and_a_given_centre_stays(tmp_path):
@@ -158,7 +205,7 @@ def test_an_object_at_both_ends_of_the_detector_is_not_taken_for_noise():
 @pytest.mark.parametrize("seed", [*range(12), 2076, 2237, 2282])  # the last are cut off, and two of them pipes
 def test_a_sound_scan_gets_no_false_warning_and_no_shifts(tmp_path, seed):
     scan, warned, _ = loaded(faults.none, tmp_path, simulation=sound(seed))
-    assert [text for text in warned if "centre is unsure" not in text] == []
+    assert [text for text in warned if "the data do not show it" not in text] == []
     assert not scan.shifts.any()
 
 

@@ -1,5 +1,7 @@
 """The public scans from file to picture. A short run of TV stands in for the slower default method."""
 
+import re
+
 import h5py
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from skimage.filters import threshold_otsu
 from skimage.transform import iradon, warp_polar
 
 import ctl0
+from ctl0.pipeline.reading.loading import open_scan
 
 pytestmark = pytest.mark.filterwarnings("error::ctl0.DataWarning")
 QUICK = {"method": "tv", "lam": 3, "max_iterations": 12}
@@ -29,6 +32,18 @@ def test_tooth(public_data):
     image = ctl0.reconstruct(scan, **QUICK).image
     assert correlation(image, reference) > 0.97
     assert image.sum() == pytest.approx(289, rel=0.05)
+
+
+def test_the_tooths_cracks_are_no_zingers(public_data):
+    scan = ctl0.load(public_data / "tooth/tooth.h5")
+    assert np.count_nonzero(scan.ray_weights == 0) < 20  # the cracks' tracks hold over a hundred spikes
+    assert int(re.search(r"stripes \(rings\) from (\d+)", " ".join(scan.notes))[1]) < 50
+
+
+@pytest.mark.parametrize("binning", [1, 2])
+def test_the_needles_horizontal_axis_is_named_at_any_binning(public_data, binning):
+    with pytest.warns(ctl0.DataWarning, match="horizontal"):
+        open_scan(public_data / "needle/HAADF.mrc", binning=binning)
 
 
 def test_neutron_sinogram_leaves_no_rings(public_data):

@@ -14,7 +14,7 @@ _SMOOTH = 0.03  # the beam changes less from block to block, and an outline more
 _SIGMAS = 4
 _SIDES_AGREE = 0.4  # in line integrals; a darker side of the detector is covered by the object
 _LEAST_AIR = 0.08  # of the frame
-# The beam is uneven if it spans this share of the object's depth. More than this may be the object.
+# The beam is uneven if it spans this share of the object's depth. A dome of more may be the object.
 _UNEVEN, _CURVED = 0.015, 0.5
 _BEYOND = 0.3  # of the span
 _UNLIT, _LIT = 0.3, 0.7  # of the brightest value
@@ -99,7 +99,8 @@ def beam_profile(frames: Array) -> Beam | None:
         left = attenuation - terms @ factors
         air &= left <= 2 * (scatter := left[air].std()) + 1e-9
     span, depth = np.ptp((terms @ factors)[air]), np.nanquantile(left, 0.99)
-    if not max(span, _SIGMAS * scatter) < _CURVED * depth:
+    is_dome = count < 6 or factors[-1] < 0  # darker in the middle, as a wide object is and no beam
+    if not max(span * is_dome, _SIGMAS * scatter) < _CURVED * depth:
         return None
     if span < max(_UNEVEN * depth, _SIGMAS * scatter):
         return Beam(np.exp(-attenuation[air].mean(keepdims=True)), 0.0, has_covered_rows)

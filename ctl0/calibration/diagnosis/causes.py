@@ -13,16 +13,17 @@ from ...scans.measurement import Measurement
 from ...scans.options import option
 from . import kinds
 from .coarse import Coarse
-from .guesses import equal_steps, gross_mistakes, other_orders, reversed_stage, spell_arc
+from .guesses import equal_steps, reversed_stage, spell_arc, usual_mistakes
 from .hardening import Cupping, cupping, longest_path, stretched
 from .held_out import CLEARLY_BETTER, Kind, Pilots, error_share
 from .pilot import can_compare_views
-from .verdict import Verdict, diagnose, winning_guess
+from .verdict import Verdict, diagnose
 
 POOR_MISFIT = 3.0  # a sound scan's is about 1; sharp, dense details raise it, since pixels cannot fit them
 SLICE_BINS, SLICE_VIEWS = 128, 100  # a slice is diagnosed on no more than these
 _ONE_STEP = 0.35  # an arc that is short by one step, give or take this share, lacks its end
 _CONTRADICTED = 1.0  # cupping is the object's own if the views surely agree better as they are
+_MOST_LEFT = 0.5
 _CUPPING_ROUNDS = 3
 _NOTICEABLE = 0.05  # hardening matters from where it shortens the longest path by this share
 
@@ -136,9 +137,9 @@ def _explanation(plane: Measurement, binning: int) -> str:
         return "The views are too few to tell why"
     coarse = Coarse.of(plane, SLICE_BINS, SLICE_VIEWS)
     tried: list[Kind] = kinds.kinds_for(plane.rays)
-    guesses = [*reversed_stage(coarse), *gross_mistakes(coarse)]
+    guesses = [*reversed_stage(coarse), *usual_mistakes(coarse)]
     verdict = diagnose(start := Pilots(coarse.scan).trial({}), tried, guesses)
-    mistake = verdict.guesses[0] if verdict.guesses else winning_guess(verdict.best, other_orders(coarse))
+    mistake = verdict.guesses[0] if verdict.guesses else None
     found = mistake.message if mistake else cause(verdict, coarse, False)
     if not found and kinds.SIDEWAYS in verdict.found:
         found = (
@@ -150,10 +151,11 @@ def _explanation(plane: Measurement, binning: int) -> str:
             rescaled(plane.rays.center, binning),
         )
         found = f"the rotation centre, which the data put at bin {fitted:.2f}, not {used:g}"
-    if found := found or _hardening(verdict, coarse):
+    # Some fault or other takes up a little of any misfit.
+    explains = verdict.misfit < POOR_MISFIT or verdict.best.held_out_error < _MOST_LEFT * start.held_out_error
+    if explains and (found := found or _hardening(verdict, coarse)):
         return f"Likeliest cause: {found}"
-    names = [kind.name for kind in (kinds.CENTER, *tried) if kind not in verdict.found]
-    ruled_out = dict.fromkeys(names + [guess.name for guess in guesses])
+    ruled_out = dict.fromkeys([kind.name for kind in (kinds.CENTER, *tried)] + [guess.name for guess in guesses])
     return (
         "Either the views disagree, or a bound or a mask of yours does not suit them. "
         f"None of these explains it: {', '.join(ruled_out)}"

@@ -1,7 +1,6 @@
 """The usual mistakes with a list of angles, each with its cure."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -13,6 +12,7 @@ from .verdict import Guess
 
 REVERSED, RADIANS = "the direction of turning", "angles in radians"
 _ORDER = "the views' order"
+_FAR_BETTER = 0.6  # views that are closer together, or never opposite, fit better in any case
 _SMOOTHER = 0.6  # of the squared differences between neighbouring views
 _SAME_STEP = 0.1  # steps that differ by less than this share are equal
 _SHORTEST_ARC_RAD = math.radians(120)  # over a shorter arc, either direction of a fan fits about as well
@@ -65,9 +65,8 @@ def _roughness(views: Array, angles_rad: Array) -> float:
     return float(np.square(np.diff(views[np.argsort(angles_rad)], axis=0)).sum())
 
 
-def other_orders(coarse: Coarse, known: Sequence[Guess] = ()) -> list[Guess]:
-    """Other orders of the views, as far as they make neighbours more alike."""
-    angles, found = coarse.whole.angles_rad, list(known)
+def _other_orders(coarse: Coarse) -> list[Guess]:
+    angles, rays, found = coarse.whole.angles_rad, coarse.scan.rays, []
     misordered = "the order of the views does not fit the list of angles: they seem to be"
     cure = f"give each view's own angle with {option('angles_file')}"
     for first in (0, 1):  # the files of a stack may have been numbered without leading zeros, and sorted as text
@@ -76,21 +75,27 @@ def other_orders(coarse: Coarse, known: Sequence[Guess] = ()) -> list[Guess]:
         found.append(other_angles(coarse, _ORDER, by_name, message))
     message = f"{misordered} stored by rising angle; sort the list, and give it with {option('angles_file')}"
     found.append(other_angles(coarse, _ORDER, np.sort(angles), message))
+    found = [guess for guess in found if not np.array_equal(guess.changes["angles_rad"], rays.angles_rad)]
 
-    rays = coarse.scan.rays
     views = ndimage.gaussian_filter1d(coarse.scan.data.mean(axis=1, dtype=np.float64), rays.bins / 50)
     places, own = np.argsort(_chained(views)), _roughness(views, rays.angles_rad)
     message = f"neighbouring views do not look alike, so the order of the views or files may be wrong; {cure}"
-    for way in [1] if rays.opposite_views_mirror else [1, -1]:  # which end of the chain comes first is open
-        found.append(Guess(_ORDER, {"angles_rad": np.sort(rays.angles_rad)[::way][places]}, message))
-    return [guess for guess in found if _roughness(views, guess.changes["angles_rad"]) < _SMOOTHER * own]
+    ways = [1] if rays.opposite_views_mirror else [1, -1]  # which end of the chain comes first is open
+    chains = [Guess(_ORDER, {"angles_rad": np.sort(rays.angles_rad)[::way][places]}, message) for way in ways]
+    # An order is tried even on a good fit if it makes neighbours more alike, or if strays have been masked.
+    has_strays = np.count_nonzero(np.asarray(coarse.scan.weights).max(axis=(1, 2)) == 0) > 2
+    smoother = [_roughness(views, guess.changes["angles_rad"]) < _SMOOTHER * own for guess in found + chains]
+    found = [
+        guess._replace(is_gross=not (is_so or has_strays)) for guess, is_so in zip(found, smoother, strict=False)
+    ]
+    return found + [chain._replace(is_gross=False) for chain in chains if smoother[-1]]
 
 
-def gross_mistakes(coarse: Coarse) -> list[Guess]:
-    angles, views, found = coarse.whole.angles_rad, coarse.whole.views, []
+def usual_mistakes(coarse: Coarse) -> list[Guess]:
+    angles, views, found = coarse.whole.angles_rad, coarse.whole.views, _other_orders(coarse)
 
     def add(name: str, others: Array, message: str) -> None:
-        found.append(other_angles(coarse, name, others, message))
+        found.append(other_angles(coarse, name, others, message)._replace(needed=_FAR_BETTER))
 
     if (step := equal_steps(angles)) and np.ptp(angles) <= _MANY_TURNS_RAD:
         for turn, name in ((360, "a full turn"), (180, "a half turn")):

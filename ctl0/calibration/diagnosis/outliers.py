@@ -21,13 +21,14 @@ from ...noise import MEDIAN_OF_NORMAL
 from ...scans.gaps import fill_gaps
 from ...scans.scan import Scan, is_screened, measurement_of, unchecked_scan
 from ..row_threads import for_each_row
-from .held_out import Pilots, spare_views
+from .held_out import Pilots, error_share, spare_views
 from .pilot import MOST_WORK, Pilot, Sinogram, can_compare_views, fit
 
 _SURE_WITHOUT_PILOT = 3  # bins; if details move less from view to view, a lone spike needs no pilot
 _HARMLESS = 1e-4  # of the rays; masking so few does no harm, even if they are sound
 _ROUNDS = 2  # very bad views hide others
 _MOST_OUTLIERS = 0.1  # of the rays; more are no outliers, but a fault of the whole scan
+_PLAIN_SPIKE = 0.15  # of the range of the values
 _MOST_BAD_VIEWS = 0.3  # likewise of the views
 
 
@@ -163,10 +164,10 @@ def _do_they_hinder(data: Sinogram, bad_views: Array, suspects: Array) -> bool:
     held_out = spare_views(data.rays, bad_views.min(axis=1) == 0, suspects.sum(axis=1))
     before, after = (_without(data, bad_views | marks) for marks in (suspects & held_out[:, None], suspects))
     pilots = Pilots(after.binned(factor := data.affordable_binning).measurement, held_out=held_out)
-    return (
-        pilots.trial({}).held_out_error
-        < Pilots(before.binned(factor).measurement, pilots).trial({}).held_out_error
-    )
+    masked, kept = pilots.trial({}), Pilots(before.binned(factor).measurement, pilots).trial({})
+    # One ray hardly moves a whole pilot, so the views need not agree on a spike that is plain to see.
+    is_plain = np.abs(before.values - after.values).max() > _PLAIN_SPIKE * np.ptp(after.values)
+    return masked.held_out_error < kept.held_out_error if is_plain else error_share(masked, kept) < 1
 
 
 def _without(data: Sinogram, left_out: Array) -> Sinogram:

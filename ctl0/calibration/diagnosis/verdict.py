@@ -14,7 +14,6 @@ from .fitting import best_mix, probe, refine, standard_error, view_steps
 from .held_out import CLEARLY_BETTER, PATIENT, Kind, Pilots, Trial, error_share
 from .kinds import CENTER, HARDENING
 
-SUSPECT_MISFIT = 1.2  # a pilot that fits worse is worth reading the file another way
 DOUBTFUL_MISFIT = 1.5  # a pilot that fits worse is worth trying gross mistakes on
 _MOST_FAULTS = 4
 _PROMISING = 0.06  # a first step must gain this share of the squared error that is not noise
@@ -109,19 +108,8 @@ def _lasts(new: Trial, old: Trial, fault: Kind | Guess) -> bool:
     new, old = (
         Pilots(each.predictor.scan, pilots, None, iterations, blur).trial(each.sizes) for each in (new, old)
     )
-    share = error_share(new, old, fault if isinstance(fault, Kind) else None)
-    return share < (1 if fault is HARDENING else _needed(fault, old))
-
-
-def winning_guess(best: Trial, guesses: Sequence[Guess]) -> Guess | None:
-    """One that does clearly better by itself than all that has been found."""
-    plain = best.predictor.trial({}) if guesses else best
-    for guess in guesses:
-        if error_share(trial := _guessed(plain, guess), best) < _needed(guess, best) and _lasts(
-            trial, best, guess
-        ):
-            return guess
-    return None
+    needed = 1 if fault is HARDENING else _needed(fault, old)
+    return error_share(new, old, fault if isinstance(fault, Kind) else None) < needed
 
 
 def _fitted(centred: list[Trial], kinds: Sequence[Kind]) -> dict[Kind, Trial]:

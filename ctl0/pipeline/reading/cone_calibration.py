@@ -19,7 +19,7 @@ from ...calibration.diagnosis.held_out import Pilots
 from ...calibration.diagnosis.outliers import odd_totals
 from ...calibration.diagnosis.pilot import Sinogram, can_compare_views
 from ...calibration.diagnosis.stripe_check import do_stripes_help
-from ...calibration.diagnosis.verdict import SUSPECT_MISFIT, Guess, Verdict, diagnose, on_all_views
+from ...calibration.diagnosis.verdict import Guess, Verdict, diagnose, on_all_views
 from ...geometry.footprint import footprint_of, over_the_field
 from ...geometry.grid import rescaled
 from ...geometry.rays import ConeRays
@@ -83,8 +83,8 @@ def _orbit(
     half = 2 if copy.rays.bins > _DIAGNOSED_BINS and copy.rays.rows >= 2 * kinds.FEWEST_ROWS else 1
     coarse = Coarse(_about_its_center(pooled(copy, half)), factor * half, views, cone)
     pilots, tried = Pilots(coarse.scan), open_kinds(kinds.kinds_for(coarse.scan.rays), options)
-    verdict = diagnose(start := pilots.trial({}), tried, _guesses(coarse, options, source))
-    found = judged(verdict, coarse, options, misread, pilots.misfit(start) > SUSPECT_MISFIT)
+    verdict = diagnose(pilots.trial({}), tried, _guesses(coarse, options, source))
+    found = judged(verdict, coarse, options, misread)
     if found.is_mistake:
         return _Orbit(cone, found)
     if guesses.REVERSED in verdict.found:
@@ -142,7 +142,7 @@ def _guesses(coarse: Coarse, options: Options, source: Source) -> list[Guess]:
     for row in source.geometry.get("other_center_rows", ()) if options.center_row is None else ():
         other = coarse.scan.rays.center_row + (row - stated) / (options.binning * coarse.factor)
         found.append(Guess(_OTHER_ROW, {"center_row": other}, None, 1.0, is_gross=False))
-    return found + guesses.gross_mistakes(coarse)
+    return found + guesses.usual_mistakes(coarse)
 
 
 def _as_fitted(cone: ConeRays, verdict: Verdict, factor: int) -> ConeRays:

@@ -15,15 +15,15 @@ from ...calibration.diagnosis.coarse import Coarse
 from ...calibration.diagnosis.held_out import Kind, Pilots
 from ...calibration.diagnosis.pilot import Sinogram
 from ...calibration.diagnosis.stripe_check import are_stripes_proven
-from ...calibration.diagnosis.verdict import SUSPECT_MISFIT, Guess, Verdict, diagnose, on_all_views, search_center
+from ...calibration.diagnosis.verdict import Guess, Verdict, diagnose, on_all_views, search_center
 from ...geometry.grid import rescaled
 from ...geometry.rays import Rays
 from ...scans.options import Options
 from .findings import Findings
 from .sampled_rows import SampledRows
 
-Misread = Callable[[Verdict, Coarse, bool], str | None]
-"""Given a verdict, and whether the first fit was poor: a mistake in reading the file."""
+Misread = Callable[[Verdict, Coarse], str | None]
+"""Given a verdict: a mistake in reading the file that explains its views better."""
 
 
 @dataclass(frozen=True)
@@ -50,18 +50,13 @@ def open_kinds(candidates: Sequence[Kind], options: Options) -> list[Kind]:
     return [kind for kind in candidates if not is_closed.get(kind)]
 
 
-def judged(
-    verdict: Verdict, coarse: Coarse, options: Options, misread: Misread | None, was_poor: bool
-) -> Diagnosis:
-    """`was_poor` says how the views fitted before any correction, which can make up for a part of a mistake."""
+def judged(verdict: Verdict, coarse: Coarse, options: Options, misread: Misread | None) -> Diagnosis:
     center = Estimate(rescaled(verdict.best.scan.rays.center, coarse.factor), verdict.center_error * coarse.factor)
-    mistakes = [guess for guess in verdict.guesses if guess.message]
-    if mistakes:
-        return Diagnosis(
-            center, cause=mistakes[0].message, is_mistake=True, radians=mistakes[0].name == guesses.RADIANS
-        )
-    if misread and verdict.do_views_differ and (mistake := misread(verdict, coarse, was_poor)):
+    if misread and verdict.do_views_differ and (mistake := misread(verdict, coarse)):
         return Diagnosis(center, cause=mistake, is_mistake=True)
+    for guess in verdict.guesses:
+        if guess.message:
+            return Diagnosis(center, cause=guess.message, is_mistake=True, radians=guess.name == guesses.RADIANS)
     hardening = causes.fitted_hardening(verdict) if options.hardening is True else 0.0
     return Diagnosis(center, None, hardening, causes.cause(verdict, coarse, options.hardening is None))
 
@@ -82,9 +77,9 @@ def diagnose_rows(
     coarse = Coarse.of(data.measurement, causes.SLICE_BINS, causes.SLICE_VIEWS)
     pilots = Pilots(coarse.scan)
     start, tried = pilots.trial({}), open_kinds(only or kinds.kinds_for(data.rays), options)
-    mistakes: list[Guess] = [*guesses.reversed_stage(coarse), *guesses.gross_mistakes(coarse)] if misread else []
+    mistakes: list[Guess] = [*guesses.reversed_stage(coarse), *guesses.usual_mistakes(coarse)] if misread else []
     verdict = diagnose(start, tried, mistakes)
-    found = judged(verdict, coarse, options, misread, pilots.misfit(start) > SUSPECT_MISFIT)
+    found = judged(verdict, coarse, options, misread)
     if found.is_mistake:
         return dataclasses.replace(found, center=center)
     if kinds.SIDEWAYS in tried and (moved := _sideways_motion(data, verdict, coarse, bool(options.align))):

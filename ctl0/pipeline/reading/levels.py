@@ -15,7 +15,7 @@ from ...scans.options import Options, option
 from ...scans.symptoms import evening_power
 from .sample import Sample
 
-_ROW_GAINS = 0.08  # rows of a detector differ by less
+_ROW_GAINS = 0.04  # rows of a detector differ by less
 
 
 def find_levels(

@@ -11,10 +11,10 @@ from ... import _checks
 from ...calibration.corrections.warp import Warp
 from ...calibration.diagnosis import guesses
 from ...calibration.diagnosis.coarse import Coarse
-from ...calibration.diagnosis.held_out import Pilots
+from ...calibration.diagnosis.held_out import CLEARLY_BETTER, Pilots
 from ...calibration.diagnosis.kinds import SIDEWAYS
 from ...calibration.diagnosis.pilot import can_compare_views
-from ...calibration.diagnosis.verdict import Guess, Verdict, diagnose, winning_guess
+from ...calibration.diagnosis.verdict import Guess, Verdict, diagnose
 from ...readers.source import Source
 from ...scans.options import Options, option
 from .detector import Detector
@@ -31,22 +31,26 @@ _OTHER_AXES = {
     "bin,row,view": "the file seems to store its views last",
 }
 _VIEWS, _BINS = 64, 128  # other axes are tried on about this many, which bounds the reading
+_SUSPECT_MISFIT = 1.2  # a pilot that fits worse is worth reading the file another way
 _FAR_OFF = 0.02  # of the signal; wrong axes leave a larger residual, and trying others is not cheap
-_FAR_BETTER = 0.7  # they are believed if they leave at most this share of it
+_FAR_BETTER = 0.75  # they are believed if they leave at most this share of it
 _PLAIN_OBJECT = 10  # and show an object this many times the noise, since mere air fits any angles
 
 
-def misreading(
-    path: Path, options: Options, source: Source, verdict: Verdict, coarse: Coarse, was_poor: bool
-) -> str | None:
-    """Name a mistake that explains the views better, with its cure. Other axes are tried only after a poor fit."""
-    if was_poor and options.axes is None and source.projections.shape[1] > 1 and verdict.unexplained > _FAR_OFF:
+def misreading(path: Path, options: Options, source: Source, verdict: Verdict, coarse: Coarse) -> str | None:
+    """Name a mistake that explains a poor fit, with its cure. Corrections can make up for a part of one."""
+    if not (verdict.found or verdict.misfit > _SUSPECT_MISFIT):
+        return None
+    if options.axes is None and source.projections.shape[1] > 1 and verdict.unexplained > _FAR_OFF:
         for axes, cause in _OTHER_AXES.items():
             other = _verdict_with(path, dataclasses.replace(options, axes=axes, rows=None))
             if other is not None and other.unexplained < _FAR_BETTER * verdict.unexplained:
                 return f"{cause}: its views fit together far better with axes={axes!r} / --axes {axes}"
-    won = winning_guess(verdict.best, guesses.other_orders(coarse, _order_of_names(source, coarse)))
-    return won.message if won else None
+    if orders := _order_of_names(source, coarse):
+        named = diagnose(Pilots(coarse.scan).trial({}), [], orders)
+        if named.guesses and CLEARLY_BETTER * named.best.held_out_error < verdict.best.held_out_error:
+            return named.guesses[0].message
+    return None
 
 
 def _verdict_with(path: Path, options: Options) -> Verdict | None:
