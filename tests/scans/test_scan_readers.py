@@ -35,8 +35,10 @@ def test_data_exchange_in_sinogram_order_with_radians_and_a_pixel_size(tmp_path)
 
 
 def test_data_exchange_without_theta_spans_half_a_turn_and_says_so(tmp_path):
-    with pytest.warns(ctl0.DataWarning, match="no angles.*--arc"):
+    with pytest.warns(ctl0.DataWarning) as caught:
         scan = ctl0.load(write_exchange(tmp_path / "scan.h5", angles=None), center=25)
+    assumed, contradicted = (str(each.message) for each in caught)  # the views end at 175°
+    assert "no angles" in assumed and "--arc" in assumed and "slightly wrong arc" in contradicted
     np.testing.assert_allclose(scan.geometry.angles_deg, np.linspace(0, 180, 36))
 
 

@@ -15,7 +15,7 @@ from ...calibration.diagnosis import guesses, kinds
 from ...calibration.diagnosis.coarse import Coarse, on_its_field, pooled, spread_views
 from ...calibration.diagnosis.fitting import probe, refine
 from ...calibration.diagnosis.hardening import stretched
-from ...calibration.diagnosis.held_out import Pilots
+from ...calibration.diagnosis.held_out import Pilots, Trial
 from ...calibration.diagnosis.outliers import odd_totals
 from ...calibration.diagnosis.pilot import Sinogram, can_compare_views
 from ...calibration.diagnosis.stripe_check import do_stripes_help
@@ -27,8 +27,8 @@ from ...readers.source import Source
 from ...scans.measurement import Measurement
 from ...scans.options import Options
 from .detector import Detector
-from .diagnosis import Diagnosis, Misread, diagnose_rows, judged, open_kinds, report
 from .findings import Findings
+from .judging import Diagnosis, Misread, diagnose_rows, judged, open_kinds, report
 from .sampled_rows import SampledRows
 
 # The small copy has at most so many views, and bins. A large scan needs a finer tilt, and can afford more.
@@ -99,7 +99,11 @@ def _orbit(
         verdict = dataclasses.replace(verdict, best=on_all_views(verdict, moving))
         cone = _as_fitted(cone, verdict, coarse.factor)
         shifts = {kind: size * coarse.factor for kind, size in verdict.best.sizes.items()}
-    elif half > 1 and not verdict.found.keys() & {kinds.SLANT, kinds.ANGLES, kinds.ARC}:
+    elif (half > 1 or kinds.TILT in verdict.found) and not verdict.found.keys() & {
+        kinds.SLANT,
+        kinds.ANGLES,
+        kinds.ARC,
+    }:
         cone = _refitted(copy, cone, views, factor, kinds.TILT in tried)
     found = dataclasses.replace(
         found, center=found.center._replace(center=cone.center), shifts=shifts.get(kinds.SIDEWAYS)
@@ -156,12 +160,18 @@ def _as_fitted(cone: ConeRays, verdict: Verdict, factor: int) -> ConeRays:
 
 
 def _refitted(copy: Measurement, cone: ConeRays, views: Array, factor: int, is_tilt_open: bool) -> ConeRays:
-    """Fit the centre and the tilt again on the larger copy. A tilt that is known need not prove itself again."""
-    start = Pilots(on_its_field(copy.data, copy.weights, cone.select_views(views).pooled(factor))).trial({})
-    if is_tilt_open and cone.tilt_deg:
-        best = refine([start, probe(start, kinds.CENTER), probe(start, kinds.TILT)], worth=1)
-        return _as_fitted(cone, Verdict(best, 0, {kinds.TILT: 0}), factor)
-    return _as_fitted(cone, diagnose(start, [kinds.TILT] * is_tilt_open), factor)
+    """Fit the centre and the tilt again on the larger copy, where a finer tilt may show."""
+
+    def start() -> Trial:
+        return Pilots(on_its_field(copy.data, copy.weights, cone.select_views(views).pooled(factor))).trial({})
+
+    if not (is_tilt_open and cone.tilt_deg):
+        cone = _as_fitted(cone, diagnose(start(), [kinds.TILT] * is_tilt_open), factor)
+    if not (is_tilt_open and cone.tilt_deg):
+        return cone
+    # Trials lean towards the one that they start from, so the last fit starts from the tilt that was found.
+    best = refine([first := start(), probe(first, kinds.CENTER), probe(first, kinds.TILT)], worth=1)
+    return _as_fitted(cone, Verdict(best, 0, {kinds.TILT: 0}), factor)
 
 
 def _in_the_plane(rows: SampledRows, found: Diagnosis, options: Options, factor: int) -> Diagnosis:

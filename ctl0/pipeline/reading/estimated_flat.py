@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ...calibration.corrections.beam import beam_profile, unlit_pixels
+from ...calibration.corrections.illumination import beam_profile, unlit_pixels
 from ...readers.source import Frames, Source
 from ...readers.stores import MemoryStore
 from .recording import Recording

@@ -20,7 +20,7 @@ from ...scans.options import Options, option
 from .detector import Detector
 from .file_geometry import file_rays
 from .headers import inspect_file, recording_of
-from .levels import find_levels
+from .normalising import find_levels
 from .sample import take_sample
 from .sampled_rows import SampledRows
 from .slice_calibration import aligned_along_the_axis

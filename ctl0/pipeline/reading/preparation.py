@@ -22,13 +22,13 @@ from ...scans.options import Options, option
 from .angles import no_angles
 from .cone_calibration import calibrate_cone
 from .detector import Detector
-from .diagnosis import place_center
 from .estimated_flat import with_estimated_flat
 from .file_geometry import beam_name, file_grid, file_rays, question_fan, whole_cone
 from .findings import Findings
 from .headers import recording_of
-from .levels import find_levels
+from .judging import place_center
 from .misreading import misreading
+from .normalising import find_levels
 from .sample import Sample, take_sample
 from .sampled_rows import SampledRows
 from .scan_file import ScanFile

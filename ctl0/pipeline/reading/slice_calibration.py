@@ -9,11 +9,11 @@ from ... import _checks
 from ..._checks import Array
 from ...calibration.axis.center import Estimate
 from ...calibration.corrections.air import find_edges
-from ...calibration.diagnosis import layers
+from ...calibration.diagnosis import row_totals
 from ...calibration.diagnosis.pilot import can_compare_views
 from ...scans.options import Options, option
-from .diagnosis import Misread, diagnose_rows, report
 from .findings import Findings
+from .judging import Misread, diagnose_rows, report
 from .sampled_rows import SampledRows
 
 _SCREENED_PAIRS = 8  # of neighbouring views tell whether all views need reading for motion along the axis
@@ -31,7 +31,7 @@ def calibrate_slices(upright: SampledRows, options: Options, may_be_radians: boo
         warp = dataclasses.replace(rows.warp, tilt_deg=math.degrees(math.atan(slope)), center=center)
         if strips is not None:
             warp = dataclasses.replace(
-                warp, row_shifts=layers.axial_shifts(warp.levelled(strips, rays.bins), rays.angles_rad)[0]
+                warp, row_shifts=row_totals.axial_shifts(warp.levelled(strips, rays.bins), rays.angles_rad)[0]
             )
         return rows.read(rows.detector, rays, warp, list(rows.as_read))
 
@@ -43,7 +43,7 @@ def calibrate_slices(upright: SampledRows, options: Options, may_be_radians: boo
 
     def drift_at(slope: float) -> tuple[float, float] | None:
         centers = (turned(slope, found.center.center) if slope else rows).centers(found.shifts)
-        return layers.drift(list(rows.as_read), centers, rays.bins)
+        return row_totals.drift(list(rows.as_read), centers, rays.bins)
 
     slope = math.tan(math.radians(options.tilt_deg or 0))
     if slope and rows.detector.rows < 2:
@@ -51,7 +51,7 @@ def calibrate_slices(upright: SampledRows, options: Options, may_be_radians: boo
             f"{option('tilt_deg')} is {options.tilt_deg:g}, but a single row cannot be turned; leave it out"
         )
     if options.tilt_deg is None and can_compare_views(rays) and not found.is_mistake and len(rows.as_read) > 1:
-        slope = layers.upright_slope(drift_at, rows.detector.rows, hint)
+        slope = row_totals.upright_slope(drift_at, rows.detector.rows, hint)
     if slope:
         center = found.center
         for _ in range(2):  # the rows are turned about the centre, which is clearer once they are turned
@@ -87,7 +87,7 @@ def aligned_along_the_axis(rows: SampledRows, options: Options) -> tuple[Sampled
     detector, rays, hint = rows.detector, rows.rays, None
     # In a fan the rows of a real detector are a cone's, in which details do move up and down.
     is_open = options.align or (rays.opposite_views_mirror and options.align is None)
-    if not (is_open and detector.rows >= layers.FEWEST_ROWS and can_compare_views(rays)):
+    if not (is_open and detector.rows >= row_totals.FEWEST_ROWS and can_compare_views(rays)):
         return rows, None, None
     if not options.align:
         firsts = np.unique(np.linspace(0, rays.views - 2, _SCREENED_PAIRS).astype(int) // 2 * 2)
@@ -96,9 +96,9 @@ def aligned_along_the_axis(rows: SampledRows, options: Options) -> tuple[Sampled
         is_whole = all(
             edge and edge.always_clear for data in rows.as_read.values() for edge in find_edges(data.values)
         )
-        hint = layers.slope_by_totals(strips, rays.angles_rad[views], rays.bins) if is_whole else None
-        shifts, is_clear = layers.axial_shifts(strips, rays.angles_rad[views])
+        hint = row_totals.slope_by_totals(strips, rays.angles_rad[views], rays.bins) if is_whole else None
+        shifts, is_clear = row_totals.axial_shifts(strips, rays.angles_rad[views])
         if not (is_clear and (is_whole or np.median(np.abs(shifts[::2] - shifts[1::2])) > _JITTER * shifts.std())):
             return rows, None, hint
-    shifts, is_clear = layers.axial_shifts(strips := detector.strips(np.arange(rays.views)), rays.angles_rad)
+    shifts, is_clear = row_totals.axial_shifts(strips := detector.strips(np.arange(rays.views)), rays.angles_rad)
     return (rows.rewarped(row_shifts=shifts), strips, None) if is_clear or options.align else (rows, None, hint)
