@@ -7,6 +7,7 @@ from .experiments.compressive_sensing import sensing as sensing
 from .geometry.cone_beam import ConeBeam as ConeBeam
 from .geometry.fan_beam import FanBeam as FanBeam
 from .geometry.parallel_beam import ParallelBeam as ParallelBeam
+from .geometry.vector_beam import VectorBeam as VectorBeam
 from .metrics import psnr as psnr
 from .metrics import ssim as ssim
 from .noise import add_gaussian_noise as add_gaussian_noise

@@ -17,6 +17,8 @@ from ._checks import Array
 from .geometry.beam import MAX_IMAGE_SIZE, Geometry, checked_geometry, rays_of
 from .geometry.cone_beam import ConeBeam
 from .geometry.rays import ConeRays
+from .geometry.vector_beam import VectorBeam
+from .geometry.vector_rays import VectorRays
 
 FORMAT_VERSION = 2  # version 1 has no ellipsoids
 
@@ -51,9 +53,9 @@ class _Shape:
         return self.value * self._chord(self.a * np.cos(turned), self.b * np.sin(turned), distance)
 
     def integrate_in_space(self, source: Array, direction: Array) -> Array:
-        """Return the integrals along the lines from a point in some unit directions, with (x, y, z) last."""
+        """Return the integrals along the lines from some points in unit directions, with (x, y, z) last."""
         theta = np.arctan2(-direction[..., 0], direction[..., 1])
-        offset = source[0] * np.cos(theta) + source[1] * np.sin(theta)
+        offset = source[..., 0] * np.cos(theta) + source[..., 1] * np.sin(theta)
         return self.integrate(theta, offset) / np.hypot(direction[..., 0], direction[..., 1])
 
     def _profile(self, u: Array, v: Array) -> Array:
@@ -131,7 +133,8 @@ class _Ellipsoid:
         to_ball = np.transpose(axes) / (self.a, self.b, self.c)
         start, step = (source - (self.x, self.y, self.z)) @ to_ball, direction @ to_ball
         speed = np.sqrt(np.einsum("...i,...i", step, step))
-        return self.value / speed * _through_unit_dome(self.power, start @ start - (step @ start / speed) ** 2)
+        along, squared = np.einsum("...i,...i", step, start) / speed, np.einsum("...i,...i", start, start)
+        return self.value / speed * _through_unit_dome(self.power, squared - along**2)
 
 
 _Body = _Shape | _Ellipsoid
@@ -297,7 +300,7 @@ def phantom_sinogram(
     ----------
     name : str or path
         As in `phantom`.
-    geometry : ParallelBeam, FanBeam or ConeBeam
+    geometry : ParallelBeam, FanBeam, ConeBeam or VectorBeam
     supersample : int
         Each bin is the mean of this many rays across its width, and in a stack as many along its height.
     rows : int, optional
@@ -314,7 +317,7 @@ def phantom_sinogram(
     supersample = _checks.integer("supersample", supersample, at_most=64)
     n = _checks.integer("image_size", min(geometry.image_shape[-2:]), at_least=2)
     rows = None if rows is None else _checks.integer("rows", rows, at_most=MAX_IMAGE_SIZE)
-    if isinstance(geometry, ConeBeam):
+    if isinstance(geometry, ConeBeam | VectorBeam):
         if rows not in (None, geometry.rows):
             raise ValueError(
                 f"rows must be left out for a cone beam, which has its own {geometry.rows}; got {rows}"
@@ -340,12 +343,12 @@ def _line_integrals(shapes: list[_Shape], geometry: Geometry, supersample: int) 
     return sinogram * (half / supersample)
 
 
-def _cone_integrals(bodies: list[_Body], geometry: ConeBeam, supersample: int) -> Array:
+def _cone_integrals(bodies: list[_Body], geometry: ConeBeam | VectorBeam, supersample: int) -> Array:
     half = (min(geometry.image_shape[-2:]) - 1) / 2 * geometry.pixel_size
     middle = [positions.mean() for positions in (*geometry.pixel_positions(), geometry.slice_positions())]
     sinogram = np.zeros(geometry.sinogram_shape)
     for view, *within in itertools.product(range(geometry.views), *2 * [_subdivisions(supersample)]):
-        source, directions = cast(ConeRays, rays_of(geometry)).in_space(view, *within)
+        source, directions = cast(ConeRays | VectorRays, rays_of(geometry)).in_space(view, *within)
         for body in bodies:
             sinogram[view] += body.integrate_in_space((source - middle) / half, directions)
     sinogram *= half / supersample**2

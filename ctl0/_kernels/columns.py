@@ -12,10 +12,12 @@ columns : (y, x, slice)
     The volume, in a border of one empty column. Each column ends in at least one zero.
 strips : (view, bin, row)
     The data. Each strip ends in as many zeros as a voxel has taps.
-paths : (view, ray, 7)
+paths : (view, ray, 11)
     For each upright plane: where it crosses line 0 and the step from line to line; the slices between two rows
     at line 0 and their step; its length in a line; 1 if its lines are the rows y, 0 if they are the columns x;
-    and the lines from knot to knot, which divide `BAND`. A bin may have several planes, which are added up.
+    the lines from knot to knot, which divide `BAND`; the height of row 0 at line 0 and its step; and the slices
+    that it reaches, as the first, from which that height counts, and their number. The first begins a register.
+    A bin may have several planes, which are added up. A plane with −1 for its kind of lines is left out.
 
 Reads may pass the end of both arrays by two registers. What they find there is never used.
 """
@@ -58,6 +60,10 @@ class Path(NamedTuple):
     across: int  # and to the same one in the next line
     pixels: int  # in a line
     stride: int
+    level: float
+    rise: float
+    start: int
+    slices: int
 
 
 @helper
@@ -124,14 +130,16 @@ def _crossing(path: Path, line: int, end: int, columns: Array) -> tuple[int, Any
     length = path.length if 0 < place < path.pixels + 1 and line < end else 0.0
     pixel = int(min(max(place, 0), path.pixels))
     column, share = (min(line, end - 1) + 1) * path.across + pixel * path.along, (place - pixel) * length
-    return column, splat(real(length - share)), splat(real(share))
+    return column + path.start, splat(real(length - share)), splat(real(share))
 
 
 @helper
 def _path(paths: Array, view: int, ray: int, columns: Array) -> Path:
     p, to_x, to_y = paths[view, ray], columns.shape[2], columns.shape[1] * columns.shape[2]
     along, across, pixels = (to_x, to_y, columns.shape[1]) if p[5] else (to_y, to_x, columns.shape[0])
-    return Path(p[0], p[1], p[2], p[3], p[4], along, across, pixels - 2, int(p[6]))
+    return Path(
+        p[0], p[1], p[2], p[3], p[4], along, across, pixels - 2, int(p[6]), p[7], p[8], int(p[9]), int(p[10])
+    )
 
 
 @helper
@@ -146,9 +154,7 @@ def _meets(path: Path, line: int, end: int) -> bool:
 
 
 @helper
-def _gather_lines(
-    path: Path, knot: int, end: int, columns: Array, runs: Array, near: int, far: int, slices: int
-) -> None:
+def _gather_lines(path: Path, knot: int, end: int, columns: Array, runs: Array, near: int, far: int) -> None:
     """Add the blends of the lines from `knot` to `end` to the runs of that knot and the next."""
     real, along = columns.dtype.type, path.along
     gain = splat(real(1 / path.stride))
@@ -156,7 +162,7 @@ def _gather_lines(
         (a, a0, a1), (b, b0, b1) = _crossing(path, line, end, columns), _crossing(path, line + 1, end, columns)
         (c, c0, c1), (d, d0, d1) = _crossing(path, line + 2, end, columns), _crossing(path, line + 3, end, columns)
         passed = splat(real(line - knot))
-        for z in range(0, slices, lanes_of(columns)):
+        for z in range(0, path.slices, lanes_of(columns)):
             # Running sums count each line as often as it lies past the first.
             one = d0 * load(columns, d + z) + d1 * load(columns, d + along + z)
             two = one + c0 * load(columns, c + z) + c1 * load(columns, c + along + z)
@@ -168,14 +174,12 @@ def _gather_lines(
 
 
 @helper
-def _spread_lines(
-    path: Path, knot: int, end: int, columns: Array, runs: Array, near: int, far: int, slices: int
-) -> None:
+def _spread_lines(path: Path, knot: int, end: int, columns: Array, runs: Array, near: int, far: int) -> None:
     """The transpose of `_gather_lines`."""
     real, gain = columns.dtype.type, 1 / path.stride
     for line in range(knot, end):
         (left, of_left, of_right), share = _crossing(path, line, end, columns), splat(real((line - knot) * gain))
-        for z in range(0, slices, lanes_of(columns)):
+        for z in range(0, path.slices, lanes_of(columns)):
             value = load(runs, near + z)
             value = value + share * (load(runs, far + z) - value)
             store(columns, left + z, load(columns, left + z) + of_left * value)
@@ -192,15 +196,13 @@ def _two_runs(columns: Array) -> tuple[Array, int, int]:
 @kernel
 def project_columns(
     paths: Array,
-    centers: tuple[float, float],
     rows: int,
-    slices: int,
     columns: Array,
     strips: Array,
     start: int,
     stop: int,
 ) -> None:
-    """Add to views `start` to `stop`. `centers` are the source's row and its slice."""
+    """Add to views `start` to `stop`."""
     bins, height = strips.shape[1], strips.shape[2]
     planes, (runs, near, far), zero = paths.shape[1] // bins, _two_runs(columns), splat(columns.dtype.type(0))
     for steep in (0, 1):
@@ -218,12 +220,12 @@ def project_columns(
                     for knot in range(top, bottom + path.stride, path.stride):
                         end = min(knot + path.stride, bottom)
                         if meets := knot < end and _meets(path, knot, end):
-                            _gather_lines(path, knot, end, columns, runs, near, far, slices)
+                            _gather_lines(path, knot, end, columns, runs, near, far)
                         if meets or is_due:
                             spacing = path.spacing + knot * path.growth
-                            first = centers[1] - centers[0] * spacing
-                            _add_resampled(runs, near, first, spacing, (-1, slices), strips, strip, rows)
-                            for z in range(near, near + slices, lanes_of(runs)):
+                            first = path.level + knot * path.rise
+                            _add_resampled(runs, near, first, spacing, (-1, path.slices), strips, strip, rows)
+                            for z in range(near, near + path.slices, lanes_of(runs)):
                                 store(runs, z, zero)
                         near, far, is_due = far, near, meets and path.stride > 1
 
@@ -231,9 +233,7 @@ def project_columns(
 @kernel
 def back_project_columns(
     paths: Array,
-    centers: tuple[float, float],
     rows: int,
-    slices: int,
     columns: Array,
     strips: Array,
     steep: int,
@@ -259,25 +259,27 @@ def back_project_columns(
                     if meets or (is_due and path.stride > 1):
                         spacing = path.spacing + knot * path.growth
                         _collect(
-                            strips, strip, rows, centers[1] - centers[0] * spacing, spacing, runs, far, slices
+                            strips, strip, rows, path.level + knot * path.rise, spacing, runs, far, path.slices
                         )
                     if is_due:  # the lines before this knot now have both of theirs
                         other = far if path.stride > 1 else near
-                        _spread_lines(
-                            path, knot - path.stride, min(knot, bottom), columns, runs, near, other, slices
-                        )
+                        _spread_lines(path, knot - path.stride, min(knot, bottom), columns, runs, near, other)
                     near, far, is_due = far, near, meets
 
 
 @kernel
-def lengthen(strips: Array, slopes: Array, center_row: float, start: int, stop: int) -> None:
-    """Multiply each ray by its length over that of its shadow in a slice. `slopes` are each strip's rise a row."""
+def lengthen(strips: Array, slopes: Array, start: int, stop: int) -> None:
+    """Multiply each ray by its length over that of its shadow in a slice.
+
+    `slopes` (view, bin, 2) are the rise of each strip's first ray, and what a row adds to it.
+    """
     real, lanes, height = strips.dtype.type, lanes_of(strips), strips.shape[2]
     for view in range(start, stop):
         for strip in range(strips.shape[1]):
             at = (view * strips.shape[1] + strip) * height
             for row in range(0, height, lanes):
-                rise = (lane_numbers(strips) + splat(real(row - center_row))) * splat(real(slopes[view, strip]))
+                first, step = slopes[view, strip, 0], slopes[view, strip, 1]
+                rise = splat(real(first + row * step)) + lane_numbers(strips) * splat(real(step))
                 store(strips, at + row, load(strips, at + row) * sqrt(splat(real(1)) + rise * rise))
 
 

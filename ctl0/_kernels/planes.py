@@ -41,14 +41,16 @@ def _cubic(position: float, last: int) -> tuple[int, tuple[float, float, float, 
 def turn(source: Array, maps: Array, target: Array, transposed: bool, start: int, stop: int) -> None:
     """Add to ``target[i, y, x]`` the value of ``source[i]`` at ``maps[i] @ (1, y, x)``, or do the transpose.
 
+    A map's third line, if it has one, gives the divisor of the other two.
     The source's outermost samples serve only as neighbours: positions are kept 1 away from its edges.
     """
     for plane in range(start, stop):
         m, samples = maps[plane], source[plane]
         for y in range(target.shape[1]):
             for x in range(target.shape[2]):
-                top, down = _cubic(m[0, 0] + m[0, 1] * y + m[0, 2] * x, source.shape[1] - 1)
-                left, along = _cubic(m[1, 0] + m[1, 1] * y + m[1, 2] * x, source.shape[2] - 1)
+                zoom = 1 / (m[2, 0] + m[2, 1] * y + m[2, 2] * x) if len(m) == 3 else 1.0
+                top, down = _cubic((m[0, 0] + m[0, 1] * y + m[0, 2] * x) * zoom, source.shape[1] - 1)
+                left, along = _cubic((m[1, 0] + m[1, 1] * y + m[1, 2] * x) * zoom, source.shape[2] - 1)
                 value = np.float64(target[plane, y, x])
                 for i in range(4):
                     for j in range(4):

@@ -60,7 +60,7 @@ class Geometry:
             image_size=size,
             center=(bins - 1) / 2 if center is None else _checks.number("center", center),
             bin_size=_checks.number("bin_size", bin_size, above=0),
-            image_center=_image_center(image_center, size),
+            image_center=checked_image_center(image_center, size),
             shifts=None if shifts is None else _shifts(shifts, len(angles), bins),
         )
         pixel_size = self.bin_size_at_axis if pixel_size is None else pixel_size
@@ -95,6 +95,13 @@ class Geometry:
     @cached_property
     def _grid(self) -> Grid:
         return Grid((1, *sides(self.image_size)), self.pixel_size, (0.0, *self.image_center))
+
+    @classmethod
+    def _holding(cls, rays: Rays, grid: Grid) -> Self:
+        center_slice, *image_center = grid.origin
+        of_grid = {"image_size": grid.shape[1:], "pixel_size": grid.pixel_size, "image_center": image_center}
+        arguments = vars(rays) | of_grid | {"slices": grid.slices, "center_slice": center_slice}
+        return unquestioned(cls, {field.name: arguments[field.name] for field in dataclasses.fields(cls)})
 
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -185,7 +192,7 @@ def sides(size: ImageSize) -> tuple[int, int]:
     return (size, size) if isinstance(size, int) else size
 
 
-def _image_center(given: float | tuple[float, float] | None, size: ImageSize) -> tuple[float, float]:
+def checked_image_center(given: float | tuple[float, float] | None, size: ImageSize) -> tuple[float, float]:
     if given is None:
         height, width = sides(size)
         return (height - 1) / 2, (width - 1) / 2
@@ -204,7 +211,9 @@ def _shifts(given: ArrayLike, views: int, bins: int) -> Array | None:
 
 def checked_geometry(geometry: object) -> Geometry:
     if not isinstance(geometry, Geometry):
-        raise TypeError(f"geometry must be a ParallelBeam, a FanBeam or a ConeBeam, got {type(geometry).__name__}")
+        raise TypeError(
+            f"geometry must be a ParallelBeam, FanBeam, ConeBeam or VectorBeam, got {type(geometry).__name__}"
+        )
     return geometry
 
 
@@ -233,12 +242,13 @@ def unpacked(geometry: Geometry, rows: int = 1) -> Footprint:
 def packed(rays: Rays, grid: Grid) -> Geometry:
     """The public beam that holds these rays and this grid."""
     kind = next(kind for kind in Geometry.__subclasses__() if kind._kind_of_rays is type(rays))
-    center_slice, *image_center = grid.origin
-    of_grid = {"image_size": grid.shape[1:], "pixel_size": grid.pixel_size, "image_center": image_center}
-    arguments = vars(rays) | of_grid | {"slices": grid.slices, "center_slice": center_slice}
-    return unquestioned(kind, {field.name: arguments[field.name] for field in dataclasses.fields(kind)})
+    return kind._holding(rays, grid)
 
 
 def plain_arguments(geometry: Geometry) -> dict[str, Any]:
     """The geometry's arguments, without those that have a value for each view."""
-    return {name: value for name, value in geometry._fields().items() if name not in ("angles_rad", "shifts")}
+    return {
+        name: value
+        for name, value in geometry._fields().items()
+        if name not in ("angles_rad", "shifts", "vectors")
+    }

@@ -14,10 +14,11 @@ from .beam import MAX_BINS, MAX_IMAGE_SIZE, Geometry, ImageSize, packed, sides, 
 from .fan_beam import FanBeam
 from .grid import Grid
 from .rays import ConeRays
+from .vector_rays import VectorRays
 
 MAX_TILT_DEG = 30.0  # filters run along the rows, which must lie roughly across the axis
 # Rays are sampled where they cross the lines of a slice. Steeper ones than this would skip most slices.
-_STEEPEST_DEG = 60.0
+STEEPEST_DEG = 60.0
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -110,14 +111,14 @@ class ConeBeam(Geometry):
         self.__dict__.update(
             rows=rows,
             slices=slices,
-            center_row=_index("center_row", center_row, rows),
-            center_slice=_index("center_slice", center_slice, slices),
+            center_row=checked_index("center_row", center_row, rows),
+            center_slice=checked_index("center_slice", center_slice, slices),
             tilt_deg=_checks.number("tilt_deg", tilt_deg, at_least=-MAX_TILT_DEG, at_most=MAX_TILT_DEG),
         )
         height = max(self.center_row, rows - 1 - self.center_row) * self.bin_size
-        if (steepest := math.degrees(math.atan2(height, self.source_to_detector))) >= _STEEPEST_DEG:
+        if (steepest := math.degrees(math.atan2(height, self.source_to_detector))) >= STEEPEST_DEG:
             raise ValueError(
-                f"the cone opens {steepest:.0f}° to one side and must stay under {_STEEPEST_DEG:g}°; give "
+                f"the cone opens {steepest:.0f}° to one side and must stay under {STEEPEST_DEG:g}°; give "
                 "bin_size in the unit of source_to_detector, and center_row as a 0-based row"
             )
 
@@ -157,6 +158,10 @@ class ConeBeam(Geometry):
         """Return the beam in the plane of the source."""
         return cast(FanBeam, packed(self._rays.in_plane(self.center_row), self._grid))
 
+    def vectors(self) -> Any:
+        """Return the same rays and grid as a `VectorBeam`, whose ``vectors`` can then be changed."""
+        return packed(VectorRays.of_cone(cast(ConeRays, self._rays)), self._grid)
+
     def select_rows(self, start: int, stop: int) -> Self:
         """Return the geometry of ``sinogram[:, start:stop]``, with the slices that these rows see at the axis."""
         start = _checks.integer("start", start, at_least=0, at_most=self.rows - 1)
@@ -172,6 +177,6 @@ class ConeBeam(Geometry):
 _SHARED_WITH_FAN = [field.name for field in dataclasses.fields(FanBeam) if field.name != "detector"]
 
 
-def _index(name: str, given: float | None, count: int) -> float:
+def checked_index(name: str, given: float | None, count: int) -> float:
     limit = 16 * MAX_BINS
     return (count - 1) / 2 if given is None else _checks.number(name, given, at_least=-limit, at_most=limit)

@@ -8,16 +8,19 @@ import numpy as np
 from .._checks import Array
 from .grid import Grid
 from .rays import ConeRays, Rays
+from .vector_rays import VectorRays, corners, shadow
 
 _TURN_REACH = 2  # rows; a tilted detector is interpolated from so many to each side
 _ROUNDING = 1e-6
+SPARE_ARC = math.radians(20)  # of views to each side of those that see a slab; over it FBP fades a helix's ends
 
 
 class Cut(NamedTuple):
-    """Some rows of the detector, and the slices that are solved from them."""
+    """Some rows of the detector, and the slices that are solved from them. A helix needs only some `views`."""
 
     rows: range
     slices: range
+    views: slice | None = None
 
 
 class Footprint(NamedTuple):
@@ -39,7 +42,22 @@ class Footprint(NamedTuple):
         return 1.0
 
     def cut(self, cut: Cut) -> "Footprint":
-        return footprint_of(self.rays.select_rows(cut.rows), self.grid.box(cut.slices))
+        rays = self.rays if cut.views is None else self.rays.select_views(cut.views)
+        return footprint_of(rays.select_rows(cut.rows), self.grid.box(cut.slices))
+
+    @property
+    def views_of_a_voxel(self) -> float:
+        """How many views see a usual voxel."""
+        return self.rays.views
+
+    @property
+    def longest_path(self) -> float:
+        """About how many voxels a ray crosses."""
+        return self.grid.side
+
+    def views_seeing(self, slices: range) -> slice | None:
+        """A run of views that holds all whose rays cross some slices; None for all."""
+        return None
 
     def rows_seeing(self, slices: range, to_corners: bool = False) -> range:
         """The rows whose rays cross some slices, within the detector's field or as far as the grid's corners."""
@@ -109,8 +127,76 @@ class ConeFootprint(Footprint):
         return float(rows) / self.rows_per_slice
 
 
+class VectorFootprint(Footprint):
+    """No row belongs to a slice. Along a helix views do, and in laminography every ray crosses all slices."""
+
+    rays: VectorRays
+
+    @property
+    def rows_per_slice(self) -> float:
+        return self.grid.pixel_size / self.rays.pixel_at_axis[0]
+
+    @property
+    def views_of_a_voxel(self) -> float:
+        rays, grid = self.rays, self.grid
+        points = np.stack(np.broadcast_arrays(grid.x.mean(), grid.y.mean(), grid.z[:: 1 + grid.slices // 64], 1))
+        row, _, depth = (rays.matrices @ points).swapaxes(0, 1)
+        counts = (np.abs(row - rays.center_row * depth) <= rays.rows / 2 * depth).sum(axis=0)
+        return float(counts.max()) or rays.views
+
+    @property
+    def longest_path(self) -> float:
+        return min(self.grid.side, self.grid.slices / max(float(np.abs(self.rays.directions[:, 2]).min()), 1e-9))
+
+    def _shadows(self, slices: range) -> tuple[Array, Array, Array]:
+        """The views that see some slices, and the first and the last row on which they do."""
+        least, largest = shadow(self.rays.matrices, corners(self.grid.box(slices)))
+        views = np.flatnonzero((least[:, 0] <= self.rays.rows) & (largest[:, 0] >= -1))
+        return views, least[views, 0].clip(0), largest[views, 0].clip(max=self.rays.rows)
+
+    def views_seeing(self, slices: range) -> slice | None:
+        angles, views = self.rays.angles_rad, self._shadows(slices)[0]
+        if not len(views):
+            return None
+        near = np.flatnonzero(
+            (angles >= angles[views].min() - SPARE_ARC) & (angles <= angles[views].max() + SPARE_ARC)
+        )
+        first, stop = max(int(near[0]) - 1, 0), min(int(near[-1]) + 2, len(angles))
+        return None if stop - first == len(angles) else slice(first, stop)
+
+    def rows_seeing(self, slices: range, to_corners: bool = False) -> range:
+        if self.rays.is_level and np.ptp(self.rays.vectors[:, 1, 2]) > self.rays.bin_size:
+            return range(self.rays.rows)  # on a helix every row passes every slice
+        _, first, last = self._shadows(slices)
+        rows = range(math.floor(first.min(initial=self.rays.rows)), math.ceil(last.max(initial=0)) + 1)
+        return clipped(widened(rows, _TURN_REACH), self.rays.rows)
+
+    def slices_crossed(self, rows: range, radius: float | None = None) -> range:
+        """Rays that are not level would never end, so the object is taken to lie within the grid's slices."""
+        rays, grid = self.rays, self.grid
+        if not rays.is_level:
+            return range(grid.slices)
+        if radius is None:
+            radius = min(grid.reach, rays.field_radius) if rays.is_like_a_fan else grid.reach
+        points, directions = rays.outline(rows)
+        run = np.hypot(directions[..., 0], directions[..., 1])
+        to_middle = -(points * directions)[..., :2].sum(axis=2) / run
+        heights = points[..., 2] + directions[..., 2] / run * (to_middle + np.array([[[-radius]], [[radius]]]))
+        slices = grid.origin[0] + heights / grid.pixel_size
+        return range(math.floor(slices.min() + _ROUNDING), math.ceil(slices.max() - _ROUNDING) + 1)
+
+    def slices_at_axis(self, rows: range) -> range:
+        return range(self.grid.slices)
+
+    def row_at_axis(self, index: int) -> int:
+        return self.rays.rows // 2
+
+
+_FOOTPRINTS: dict[type[Rays], type[Footprint]] = {ConeRays: ConeFootprint, VectorRays: VectorFootprint}
+
+
 def footprint_of(rays: Rays, grid: Grid) -> Footprint:
-    return (ConeFootprint if isinstance(rays, ConeRays) else Footprint)(rays, grid)
+    return _FOOTPRINTS.get(type(rays), Footprint)(rays, grid)
 
 
 def over_the_field(rays: Rays) -> Grid:

@@ -76,5 +76,11 @@ class Grid:
         origin = self.origin[0], rescaled(self.origin[1], factor), rescaled(self.origin[2], factor)
         return type(self)((self.slices, height, width), self.pixel_size / factor, origin)
 
+    def pooled(self, factor: int) -> Self:
+        """With voxels `factor` times as large along all three axes."""
+        flat = self.finer(1 / factor)
+        shape, origin = (-(-self.slices // factor), *flat.shape[1:]), rescaled(self.origin[0], 1 / factor)
+        return type(self)(shape, flat.pixel_size, (origin, *flat.origin[1:]))
+
     def in_units_of(self, length: float) -> Self:
         return type(self)(self.shape, self.pixel_size / length, self.origin)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .._checks import Array
-from .grid import rescaled
+from .grid import Grid, rescaled
 
 _CENTRAL_ROWS = 9  # so many rows about the plane of a cone's source may stand for fans
 
@@ -26,6 +26,7 @@ class Rays:
     center_row: float = 0.0
 
     crosses_slices: ClassVar[bool] = False
+    has_planes: ClassVar[bool] = True  # so that some row can stand for a slice
     opposite_views_mirror: ClassVar[bool] = True  # so that half a turn measures every line
     ray_models: ClassVar[tuple[str, ...]] = ("joseph", "siddon")
 
@@ -51,6 +52,20 @@ class Rays:
         """How far from the axis the outermost ray passes."""
         return float(np.abs(self.lines()[1]).max())
 
+    @property
+    def is_like_a_fan(self) -> bool:
+        """Whether all rows look alike from above, so that `view_lines` stand for them."""
+        return True
+
+    @property
+    def places_on_the_orbit(self) -> Array:
+        """A number for each view, by which they can be put in order."""
+        return self.angles_rad % (2 * np.pi)
+
+    def travel(self) -> Array:
+        """The unit step (row, bin) on each view's detector in which a point moves from view to view."""
+        return np.broadcast_to([0.0, 1.0], (self.views, 2))
+
     def lines(self, shift: Array | float = 0.0) -> tuple[Array, Array]:
         """Return ``(tilt_rad, offset)`` of each bin, for a view in which the axis lands on ``center + shift``.
 
@@ -75,6 +90,19 @@ class Rays:
     def select_bins(self, bins: range) -> Self:
         """They may reach past the detector's."""
         return self.replace(bins=len(bins), center=self.center - bins.start)
+
+    def following(self, first: Array, bins: int) -> Self:
+        """A detector of so many `bins`, which begins at another of this one's in each view."""
+        shifts = (0.0 if self.shifts is None else self.shifts) + first.mean() - first
+        return self.replace(bins=bins, center=self.center - first.mean(), shifts=shifts)
+
+    def bins_seeing(self, grid: Grid) -> Array:
+        """Mark, as (view, bin), the rays that cross a grid when seen from above."""
+        tilt, offset = self.view_lines()
+        normal = self.angles_rad[:, None] - (tilt if tilt.any() else 0)
+        cos, sin = np.cos(normal), np.sin(normal)
+        reach = (np.abs(cos) * grid.shape[2] + np.abs(sin) * grid.shape[1]) * grid.pixel_size / 2 + grid.pixel_size
+        return np.abs(offset - grid.x.mean() * cos - grid.y.mean() * sin) < reach
 
     def in_units_of(self, length: float) -> Self:
         return self.replace(bin_size=self.bin_size / length)

@@ -23,7 +23,7 @@ from .upright import pivots, turn_maps, upright_cover
 NS_PER_VOXEL = 1.0  # and view
 NS_TO_TURN = 10.0  # a value of the data
 _STRIDES = np.array([1, 2, 3, 4, 8])  # the lines from knot to knot that the kernels are quick with
-_CLEAR_OF_SOURCE = 4  # a knot may lie past the image, but only by this fraction of the way to the source
+CLEAR_OF_SOURCE = 4  # a knot may lie past the image, but only by this fraction of the way to the source
 _CUBIC_REACH = 2
 
 
@@ -36,6 +36,65 @@ def runs(count: tuple[int, int], length: int, dtype: np.dtype[Any]) -> Array:
 
 def transpose_each(source: Array, target: Array) -> None:
     in_parallel(swap_axes, len(source), source, target, cost_ns=source.size)
+
+
+def strides_within(allowed: Array) -> Array:
+    return _STRIDES[np.searchsorted(_STRIDES[1:], allowed, "right")]
+
+
+class Columns:
+    """The kernels' buffers for a volume whose last axis lies along the detector's columns."""
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        data_shape: tuple[int, int, int],
+        paths: Array,
+        slopes: Array,
+        least_spacing: float,
+        dtype: np.dtype[Any],
+    ) -> None:
+        (height, width, slices), (views, rows, bins) = shape, data_shape
+        self._columns = runs((height + 2, width + 2), slices + 1, dtype)
+        self._strips = runs((views, bins), rows + math.ceil(2 / max(least_spacing, 2 / rows)), dtype)
+        self._volume, self._data = self._columns[1:-1, 1:-1, :slices], self._strips[:, :, :rows]
+        self._bands = -(-width // BAND), -(-height // BAND)  # of the planes that are not steep, and of the others
+        self._arguments, self._slopes = (paths, rows, self._columns, self._strips), slopes
+        self._cost_ns = NS_PER_VOXEL * views * height * width * float(paths[:, :, -1].clip(1).mean())
+
+    def project(self, volume: Array) -> Array:
+        """Return the data as (view, bin, row), in a buffer that the next call reuses."""
+        self._columns[[0, -1]] = self._columns[:, [0, -1]] = self._columns[:, :, volume.shape[2] :] = 0
+        _copy(volume, self._volume)
+        self.empty_strips()
+        in_parallel(project_columns, len(self._strips), *self._arguments, cost_ns=self._cost_ns, shares_each=2)
+        self._lengthen()
+        return self._data
+
+    def empty_strips(self) -> Array:
+        """Zeros (view, bin, row), to be filled with what `back_project` is to take."""
+        assign(self._strips, 0)
+        return self._data
+
+    def back_project(self, out: Array) -> None:
+        self._lengthen()
+        assign(self._columns, 0)
+        for steep, bands in enumerate(self._bands):
+            in_parallel(
+                back_project_columns, bands, *self._arguments, steep, cost_ns=self._cost_ns / 2, shares_each=8
+            )
+        _copy(self._volume, out)
+
+    def _lengthen(self) -> None:
+        in_parallel(lengthen, len(self._strips), self._strips, self._slopes, cost_ns=0.3 * self._strips.size)
+
+
+def _copy(source: Array, target: Array) -> None:
+    """In tiles, where one of the two has its neighbours in memory along the second axis."""
+    if source.strides[2] == target.strides[2]:
+        assign(target, source)
+    else:
+        transpose_each(source.swapaxes(1, 2), target)
 
 
 def _paths(rays: ConeRays, grid: Grid, supersample: int, longest_stride: float) -> Array:
@@ -51,8 +110,11 @@ def _paths(rays: ConeRays, grid: Grid, supersample: int, longest_stride: float) 
     spacing, growth = (corner + crossed.first * along) * to_spacing, (across + crossed.step * along) * to_spacing
     farthest_row = max(rays.center_row, rays.rows - 1 - rays.center_row)
     allowed = np.minimum(1 / np.maximum(np.abs(growth) * farthest_row, 1e-9), longest_stride)
-    stride = _STRIDES[np.searchsorted(_STRIDES[1:], allowed, "right")]
-    parts = crossed.first, crossed.step, spacing, growth, crossed.length / supersample, crossed.steep, stride
+    parts = np.broadcast_arrays(
+        *(crossed.first, crossed.step, spacing, growth, crossed.length / supersample, crossed.steep),
+        *(strides_within(allowed), grid.origin[0] - rays.center_row * spacing, -rays.center_row * growth),
+        *(0, grid.slices),
+    )
     return np.stack(parts, axis=2)
 
 
@@ -70,48 +132,26 @@ class ConePlan:
         slices, height, width = grid.finer(supersample).shape
         clearance = (rays.source_to_axis - grid.reach) / grid.pixel_size - math.sqrt(2)
         least_spacing = clearance / 2 * rays.bin_size / rays.source_to_detector
-        taps = math.ceil(2 / max(least_spacing, 2 / rays.rows))
-        self._columns = runs((height + 2, width + 2), slices + 1, dtype)
-        self._strips = runs((rays.views, rays.bins), rays.rows + taps, dtype)
-        self._volume = self._columns[1:-1, 1:-1, :slices]
-        self._data = self._strips[:, :, : rays.rows]
-        self._bands = -(-width // BAND), -(-height // BAND)  # of the planes that are not steep, and of the others
-        paths = _paths(rays, grid, supersample, supersample * clearance / _CLEAR_OF_SOURCE)
-        centers = float(rays.center_row), float(grid.origin[0])
-        self._arguments = paths, centers, rays.rows, slices, self._columns, self._strips
-        slopes = np.cos(rays.view_lines()[0]) * rays.bin_size / rays.source_to_detector
-        self._slopes = np.array(np.broadcast_to(slopes, (rays.views, rays.bins)), order="C"), centers[0]
-        self._cost_ns = NS_PER_VOXEL * rays.views * self._columns.size
+        paths = _paths(rays, grid, supersample, supersample * clearance / CLEAR_OF_SOURCE)
+        step = np.broadcast_to(np.cos(rays.view_lines()[0]), (rays.views, rays.bins))
+        slopes = step[:, :, None] * (-rays.center_row, 1) * rays.bin_size / rays.source_to_detector
+        self._columns = Columns(
+            (height, width, slices), rays.shape, paths, np.ascontiguousarray(slopes), least_spacing, dtype
+        )
 
     def forward(self, image: Array, out: Array) -> None:
-        self._columns[[0, -1]] = self._columns[:, [0, -1]] = self._columns[:, :, len(image) :] = 0
-        transpose_each(image.swapaxes(0, 1), self._volume)
-        assign(self._strips, 0)
-        in_parallel(project_columns, len(out), *self._arguments, cost_ns=self._cost_ns, shares_each=2)
-        in_parallel(lengthen, len(out), self._strips, *self._slopes, cost_ns=0.3 * self._strips.size)
+        strips = self._columns.project(image.transpose(1, 2, 0))
         if self._maps is None:
-            transpose_each(self._data, out)
+            transpose_each(strips, out)
         else:
             out.fill(0)
-            in_parallel(turn, len(out), self._data, self._maps, out, False, cost_ns=NS_TO_TURN * out.size)
+            in_parallel(turn, len(out), strips, self._maps, out, False, cost_ns=NS_TO_TURN * out.size)
 
     def adjoint(self, sinogram: Array, out: Array) -> None:
-        views = len(sinogram)
-        assign(self._strips, 0)
+        strips = self._columns.empty_strips()
         if self._maps is None:
-            transpose_each(sinogram, self._data)
+            transpose_each(sinogram, strips)
         else:
             sinogram = sinogram if sinogram.flags.writeable else sinogram.copy()
-            in_parallel(turn, views, self._data, self._maps, sinogram, True, cost_ns=NS_TO_TURN * sinogram.size)
-        in_parallel(lengthen, views, self._strips, *self._slopes, cost_ns=0.3 * self._strips.size)
-        assign(self._columns, 0)
-        for steep in (0, 1):
-            in_parallel(
-                back_project_columns,
-                self._bands[steep],
-                *self._arguments,
-                steep,
-                cost_ns=self._cost_ns / 2,
-                shares_each=8,
-            )
-        transpose_each(self._volume, out.swapaxes(0, 1))
+            in_parallel(turn, len(strips), strips, self._maps, sinogram, True, cost_ns=NS_TO_TURN * sinogram.size)
+        self._columns.back_project(out.transpose(1, 2, 0))

@@ -12,12 +12,15 @@ from .._checks import Array
 from .._kernels.threads import for_each
 from ..geometry.grid import Grid
 from ..geometry.rays import ConeRays, FanRays, Rays
+from ..geometry.vector_rays import VectorRays
 from .base import Operator
 from .cone_plan import ConePlan
 from .fan_plan import back_project_fan, fan_plan
 from .fdk import RowReader, fdk, streamed_fdk
 from .parallel_plan import ParallelPlan, back_project_parallel
+from .vector_plan import VectorPlan
 from .view_filter import filter_each_row
+from .weighted_fbp import weighted_fbp
 
 _NS_PER_VOXEL_AND_VIEW = 0.2
 
@@ -65,6 +68,7 @@ KERNELS: dict[type[Rays], Kernels] = {
     Rays: Kernels(partial(plan_in_plane, ParallelPlan), partial(filter_each_row, back_project_parallel)),
     FanRays: Kernels(partial(plan_in_plane, fan_plan), partial(filter_each_row, back_project_fan)),
     ConeRays: Kernels(ConePlan, fdk),
+    VectorRays: Kernels(VectorPlan, weighted_fbp),
 }
 
 

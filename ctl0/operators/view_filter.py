@@ -62,14 +62,14 @@ class ViewFilter:
 
         if length not in self._responses:
             frequency, shifts = fft.rfftfreq(length), self._rays.shifts
-            response = fft.rfft(_ramp_kernel(length, self._rays)).real * self._window(frequency)
+            response = fft.rfft(ramp_kernel(length, self._rays)).real * self._window(frequency)
             if shifts is not None:  # a phase moves each view back without blurring it
                 response = response * np.exp(2j * np.pi * shifts[:, None] * frequency)
             self._responses[length] = response.astype(np.result_type(self._dtype, np.complex64))
         return self._responses[length]
 
 
-def _ramp_kernel(length: int, rays: Rays) -> Array:
+def ramp_kernel(length: int, rays: Rays) -> Array:
     """The ramp sampled in space. Sampling |ω| instead would lose the image's mean."""
     distance = np.minimum(np.arange(length), length - np.arange(length))
     kernel = -(distance % 2) / (np.pi * np.maximum(distance, 1)) ** 2

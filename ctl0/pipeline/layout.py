@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .. import _checks
 from .._kernels.threads import thread_count
 from ..geometry.footprint import Footprint, footprint_of, over_the_field, split
+from ..geometry.orbit import orbit_of
+from ..geometry.vector_rays import VectorRays
 from ..solvers.exterior import MARGIN as BRICK_MARGIN
 from . import slabs
 from .image_domain import MARGIN as TILE_MARGIN
@@ -57,7 +59,8 @@ def lay_out(footprint: Footprint, settings: Settings, room: float, most_slices: 
         least = min(least, layout.bytes)
     (rays, grid), factor = footprint, 2
     while factor < rays.bins:
-        pooled = footprint_of(coarse := rays.pooled(factor), over_the_field(coarse))
+        coarse = rays.pooled(factor)
+        pooled = footprint_of(coarse, over_the_field(coarse) if rays.has_planes else grid.pooled(factor))
         if any(layout.bytes <= room for layout in _layouts(pooled, settings, room, 1)):
             break
         factor += 1
@@ -72,7 +75,9 @@ def lay_out(footprint: Footprint, settings: Settings, room: float, most_slices: 
 
 def require_a_layout(footprint: Footprint, given: Settings, room: float) -> None:
     """Refuse a job before the search, if it fits by no path that the search may choose."""
-    may_be_dense = given["method"] == "steered" and given.get("image_domain") is not False
+    may_be_dense = (
+        given["method"] == "steered" and given.get("image_domain") is not False and footprint.rays.has_planes
+    )
     try:
         lay_out(footprint, {"coupling": float(footprint.rays.crosses_slices), **given}, room)
     except ValueError:
@@ -85,6 +90,9 @@ def _layouts(footprint: Footprint, settings: Settings, room: float, most: int) -
     """From the best to the smallest."""
     if slabs.are_independent(footprint, settings):
         yield Layout(most, memory_for_a_slice(footprint, settings))
+    elif is_streamed(settings) and not footprint.rays.has_planes:
+        _require_fbp(footprint, settings)
+        yield from _whole_slabs(footprint, settings, room, most)
     elif is_streamed(settings):
         yield from _streamed(footprint, settings, room, most)
     else:
@@ -92,6 +100,12 @@ def _layouts(footprint: Footprint, settings: Settings, room: float, most: int) -
         yield from (each for each in whole if _kept_share(footprint, settings, each.slices) >= _LEAST_KEPT)
         yield from _in_bricks(footprint, settings, room, most)
         yield from whole
+
+
+def _require_fbp(footprint: Footprint, settings: Settings) -> None:
+    if settings.get("image_domain"):
+        raise ValueError("image_domain is for circular scans, and not for a VectorBeam; leave it out")
+    orbit_of(cast(VectorRays, footprint.rays))
 
 
 def _even(slices: int, most: float) -> int:
@@ -144,10 +158,11 @@ def _in_bricks(footprint: Footprint, settings: Settings, room: float, most: int)
         cuts = slabs.largest_cuts(footprint, settings, slices)
         held = max(rows_memory(footprint, settings, cut, slices) for cut in cuts)
         rows = max(len(cut.rows) for cut in cuts)
+        seeing = max((footprint.cut(cut) for cut in cuts), key=lambda part: part.rays.views)
         for count in range(1, max(1, side // _SMALLEST_BRICK) + 1):
             width = math.ceil(side / count)
             shape = slices + 2 * BRICK_MARGIN, *2 * [width + 2 * BRICK_MARGIN]
-            if (needed := held + brick_memory(footprint, settings, shape, rows)) <= room:
+            if (needed := held + brick_memory(seeing, settings, shape, rows)) <= room:
                 break
         waste = (shape[0] + rows) * shape[1] * shape[2] / (slices * width**2)
         costs[Layout(slices, needed, piece=(slices, width, width))] = waste

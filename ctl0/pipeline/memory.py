@@ -18,6 +18,10 @@ _FBP_ARRAYS, _ITERATIVE_ARRAYS = (12, 6), (50, 22)
 # Likewise for streaming: those of each row that is read, with what a tilt adds, and those of each thread.
 _READ_ARRAYS, _TILT_ARRAYS, _THREAD_ARRAYS = 3, 3, 26
 _HELD_ARRAYS, _BRICK_ARRAYS = 10, 30  # of a slab whose bricks are being solved, and of the rays of one
+_ORBIT_IMAGES, _ORBIT_ARRAYS = (
+    3,
+    4,
+)  # any orbit's projector holds further copies, and its ramp may be as large as the data
 _BORDER = 16  # pixels that the prior adds to each side's length
 _TILE_IMAGES = 21  # that the image domain holds beside the method's own
 
@@ -47,11 +51,17 @@ def _on_one_grid(footprint: Footprint, settings: Mapping[str, Any], fine: int) -
     pixels = math.prod(fine * (size + _BORDER) for size in grid.shape[1:])
     images = len(slices) * METHODS[settings["method"]].images(settings) * pixels
     rows = (fine * first + (rays.rows - 1) * further) * rays.views * rays.bins
+    if not (rays.has_planes or is_direct(settings)):
+        images += _ORBIT_IMAGES * len(slices) * pixels
+        rows += _ORBIT_ARRAYS * math.prod(rays.shape)
     return int((images + rows) * _item(settings))
 
 
 def memory_for_a_slice(footprint: Footprint, settings: Mapping[str, Any]) -> int:
-    return memory_needed(Footprint(footprint.rays.in_plane(0), footprint.grid.box(range(1))), settings)
+    rays, grid = footprint
+    if not rays.has_planes:  # its layout has been asked
+        return 0
+    return memory_needed(Footprint(rays.in_plane(0), grid.box(range(1))), settings)
 
 
 def stream_memory(footprint: Footprint, settings: Mapping[str, Any], run_length: int) -> int:
@@ -72,7 +82,7 @@ def tile_memory(settings: Mapping[str, Any], voxels: int) -> int:
 
 def rows_memory(footprint: Footprint, settings: Mapping[str, Any], cut: Cut, kept: int) -> int:
     """Bytes that a slab holds while its bricks are solved: its data, a rough volume, and the result."""
-    rays, grid = footprint
+    rays, grid = footprint = footprint.cut(footprint.whole._replace(views=cut.views))
     crossed = len(spanned(footprint.slices_crossed(cut.rows), cut.slices))
     values = _HELD_ARRAYS * len(cut.rows) * rays.views * rays.bins + kept * grid.pixels
     return values * _item(settings) + 2 * crossed * grid.pixels

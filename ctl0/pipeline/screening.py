@@ -11,9 +11,10 @@ from ..calibration.diagnosis.causes import POOR_MISFIT, poor_fit_warning
 from ..calibration.diagnosis.outliers import without_outliers
 from ..calibration.diagnosis.pilot import Sinogram, affordable_pilot
 from ..calibration.diagnosis.verdict import DOUBTFUL_MISFIT
+from ..geometry.beam import rays_of
 from ..geometry.footprint import Footprint
 from ..scans.measurement import Measurement, Source
-from ..scans.scan import Scan, binning_of, is_screened
+from ..scans.scan import NO_OUTLIERS, Scan, binning_of, is_screened, unchecked_scan
 from ..scans.symptoms import WIDE_WEIGHTS, evening_power, looks_like_intensity, weight_spread
 from .checking import with_defaults
 from .methods.steered import CONE_ITERATIONS
@@ -27,7 +28,8 @@ _STRONG_LAM = 3  # a stronger prior may rightly keep an image from fitting its d
 
 
 def require_solvable(measurement: Measurement, given: Mapping[str, Any]) -> None:
-    _require_overlap(measurement.footprint)
+    if measurement.rays.has_planes:  # a VectorBeam has checked that itself
+        _require_overlap(measurement.footprint)
     peak = max(float(measurement.data.max()), -float(measurement.data.min())) / measurement.grid.pixel_size
     if given.get("dtype") != "float64" and peak and not 1e-32 < peak < 1e34:
         raise ValueError(
@@ -66,6 +68,8 @@ def screened(scan: Scan, given: Settings) -> Scan:
     _question_weights(scan)
     if not is_screened(scan):
         _question_level(scan)
+        if not rays_of(scan.geometry).has_planes:
+            return unchecked_scan(scan.sinogram, scan.geometry, scan.ray_weights, (*scan.notes, NO_OUTLIERS), True)
     return without_outliers(scan, most_work=0) if "roi" in given else without_outliers(scan)  # a region is cheap
 
 
@@ -99,6 +103,16 @@ def judge_fit(outcome: Outcome, lam: float, source: Source) -> None:
     # A cone's steering never meets its tol, and has settled after its own budget.
     is_settled_cone = source.footprint.rays.crosses_slices and len(outcome.history) >= CONE_ITERATIONS
     has_converged = outcome.stop_reason == "converged" or is_settled_cone
+    if not source.footprint.rays.has_planes:
+        if lam <= _STRONG_LAM:
+            _checks.warn(
+                f"the picture does not fit its data: they differ by {outcome.misfit:.1f} times what the noise "
+                "explains. Check the vectors with geometry.plot(): the centre, the direction of turning, the sign "
+                "of the pitch or of the angle, and that the slices hold a flat object's whole thickness"
+                + "; or allow more iterations"
+                * (not has_converged)
+            )
+        return
     plane = plane_of(source, source.object_rows[0])
     sinogram = Sinogram.of(plane.data[:, 0], None if plane.weights is None else plane.weights[:, 0], plane.rays)
     if (has_converged and lam <= _STRONG_LAM) or affordable_pilot(sinogram).misfit > DOUBTFUL_MISFIT:

@@ -41,11 +41,12 @@ def cut_for(footprint: Footprint, kept: range, settings: Settings) -> Cut:
     """What to solve so as to get the slices `kept`. Without any settings, there is no halo."""
     if settings and is_streamed(settings):
         slices = clipped(widened(kept, halo(settings)), footprint.grid.slices)
-        return Cut(footprint.rows_seeing(slices, to_corners=True), slices)
+        return Cut(footprint.rows_seeing(slices, to_corners=True), slices, footprint.views_seeing(slices))
     # A cone's rays couple its slices even where the prior does not.
     reach = max(halo(settings), _HALO if settings and footprint.rays.crosses_slices else 0)
-    rows = footprint.rows_seeing(widened(kept, reach))
-    return Cut(rows, clipped(spanned(footprint.slices_crossed(rows), kept), footprint.grid.slices))
+    rows, views = footprint.rows_seeing(widened(kept, reach)), footprint.views_seeing(widened(kept, reach))
+    crossed = footprint.cut(footprint.whole._replace(views=views)).slices_crossed(rows)
+    return Cut(rows, clipped(spanned(crossed, kept), footprint.grid.slices), views)
 
 
 def largest_cuts(footprint: Footprint, settings: Settings, thickness: int) -> list[Cut]:
@@ -70,6 +71,7 @@ def cone_slab(footprint: Footprint, settings: Settings, room: float = math.inf) 
         is_wasteful = thinner < _LEAST_KEPT * max(
             len(cut_for(footprint, kept, settings).slices) for kept in outermost
         )
+        is_wasteful |= footprint.slices_crossed(range(1)) == range(slices)  # as in laminography
         if slab_memory(footprint, settings, thickness) <= min(room, _MOST_BYTES if is_wasteful else _CONE_BYTES):
             return thickness
     return min(THINNEST, slices)

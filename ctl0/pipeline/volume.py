@@ -71,7 +71,7 @@ def solve_slab(
     kept = slices, *region_of_interest.ranges(settings.get("roi"), footprint.grid)[1:]
     if slabs.are_independent(footprint, settings):
         return pieces.slice_by_slice(source, recipe, kept, callback, advance)
-    if not recipe.stages:
+    if not recipe.stages and footprint.rays.has_planes:
         return _streamed(source, recipe, kept, layout, advance)
     if settings.get("image_domain"):
         return pieces.in_tiles(source, recipe, kept, layout, callback, advance)

@@ -43,7 +43,8 @@ class Measurement:
 
     def read(self, cut: Cut) -> Self:
         rays, grid = self.footprint.cut(cut)
-        return self._picked(lambda data: data[:, cut.rows.start : cut.rows.stop], rays=rays, grid=grid)
+        part = cut.views or slice(None), slice(cut.rows.start, cut.rows.stop)
+        return self._picked(lambda data: data[part], rays=rays, grid=grid)
 
     def in_plane(self, row: int) -> Self:
         """The rays at the height of a row, as the scan of one slice. In a cone that is only nearly right."""
@@ -52,7 +53,7 @@ class Measurement:
 
     def view_order(self) -> Array:
         """Sorting views makes the image the same, bit for bit, for any order that they came in."""
-        return np.lexsort((self.data.sum(axis=(1, 2), dtype=np.float64), self.rays.angles_rad % (2 * np.pi)))
+        return np.lexsort((self.data.sum(axis=(1, 2), dtype=np.float64), self.rays.places_on_the_orbit))
 
     def select_views(self, views: Array) -> Self:
         return self._picked(lambda data: data[views], rays=self.rays.select_views(views))

@@ -16,6 +16,7 @@ from . import conventions, symptoms
 from .gaps import fill_gaps
 from .measurement import Measurement
 
+NO_OUTLIERS = "outliers are not looked for in the views of a VectorBeam; mask any with ray_weights"
 _FLAT_ROW = 1.5  # slices; a row whose rays rise by less is as good as a fan
 _BINNING_NOTE = re.compile(r"binned \d+ rows × (\d+) bins")
 
@@ -29,7 +30,7 @@ class Scan:
     sinogram : array_like, (view, bin) or (view, row, bin)
         Line integrals, −log(transmission). float32 and float16 are kept as float32, all else as
         float64. NaN and infinite values are masked, with a warning.
-    geometry : ParallelBeam, FanBeam or ConeBeam
+    geometry : ParallelBeam, FanBeam, ConeBeam or VectorBeam
     ray_weights : array_like, optional
         The inverse variance of each ray, up to one factor for the whole scan; equal by default.
         Zero masks a ray, and its value is replaced by one interpolated from its neighbours.
@@ -58,8 +59,8 @@ class Scan:
     ) -> None:
         if not isinstance(geometry, Geometry):
             raise TypeError(
-                f"geometry must be a ParallelBeam, a FanBeam or a ConeBeam, got {type(geometry).__name__}; "
-                "give the angles as ctl0.ParallelBeam(angles_deg=..., bins=...)"
+                f"geometry must be a ParallelBeam, a FanBeam, a ConeBeam or a VectorBeam, got "
+                f"{type(geometry).__name__}; give the angles as ctl0.ParallelBeam(angles_deg=..., bins=...)"
             )
         values = _checks.real_array("sinogram", sinogram, finite=False)
         _require_shape(values.shape, geometry)

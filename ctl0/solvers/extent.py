@@ -21,7 +21,7 @@ _WIDEST_FAN_RAD = math.radians(35)
 # A ray crosses the object if it exceeds this share of the longest path, by this many deviations of the noise.
 _FAINTEST, _DEVIATIONS = 0.03, 2
 # The grid grows only for an object that sticks out by more than this many pixels; less may be its blurred rim.
-_OVERHANG = 3
+OVERHANG = 3
 _CLOSE_VIEWS = 24  # or more
 
 
@@ -40,12 +40,17 @@ def continued(data: Array, weights: Array | None, rays: Rays) -> tuple[Array, Ar
     return wide, weights, rays.select_bins(range(-left, rays.bins + right))
 
 
-def object_rays(data: Array, noise: float) -> Array:
-    """Mark, as (view, bin), the rays that plainly cross the object in some row."""
+def crosses_the_object(data: Array, noise: float) -> Array:
+    """Mark the rays that plainly do."""
     from scipy.ndimage import uniform_filter1d
 
     averaged = np.abs(uniform_filter1d(data, 5, axis=-1))
-    return averaged.max(axis=1) > _FAINTEST * averaged.max() + _DEVIATIONS * noise
+    return averaged > _FAINTEST * averaged.max() + _DEVIATIONS * noise
+
+
+def object_rays(data: Array, noise: float) -> Array:
+    """Mark, as (view, bin), the rays that plainly cross the object in some row."""
+    return np.asarray(crosses_the_object(data, noise).any(axis=1))
 
 
 def _rays_of(rays: Rays, bins: Array) -> tuple[Array, Array]:
@@ -83,7 +88,7 @@ def holding_the_object(crossing: Array, rays: Rays, grid: Grid) -> tuple[range, 
         (normal, offset), seen = _rays_of(rays, bins), crossing.any(axis=1)
         corners = np.stack([a * np.cos(normal) + b * np.sin(normal) for a in x[[0, -1]] for b in y[[0, -1]]])
         overhang = np.maximum(offset - corners.max(axis=0), corners.min(axis=0) - offset)[seen].max(initial=0)
-        if overhang < _OVERHANG * max(rays.bin_size_at_axis, grid.pixel_size):
+        if overhang < OVERHANG * max(rays.bin_size_at_axis, grid.pixel_size):
             return range(height), range(width)
         # No side need pass the object's circle. Nor need a flat grid become square for a small overhang.
         to_circle = np.abs(offset[seen]).max() - to_sides

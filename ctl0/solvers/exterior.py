@@ -14,7 +14,7 @@ import numpy as np
 
 from .._checks import Array
 from ..geometry.footprint import clipped, footprint_of, widened, within
-from ..geometry.grid import Grid, rescaled
+from ..geometry.grid import Grid
 from ..geometry.rays import Rays
 from ..operators.resampling import binned
 from .convex import START_ITERATIONS, ConvexSolver, steered_solver, tv_solver
@@ -100,17 +100,11 @@ def _trust(exterior: Array, noise: float) -> Array:
 
 def _narrowed(rays: Rays, grid: Grid) -> tuple[Rays, Array]:
     """A narrower detector that follows the grid from view to view, and the indices (view, 1, bin) of its bins."""
-    tilt, offset = rays.view_lines()
-    normal = rays.angles_rad[:, None] - (tilt if tilt.any() else 0)
-    cos, sin = np.cos(normal), np.sin(normal)
-    reach = (np.abs(cos) * grid.shape[2] + np.abs(sin) * grid.shape[1]) * grid.pixel_size / 2 + grid.pixel_size
-    hits = np.abs(offset - grid.x.mean() * cos - grid.y.mean() * sin) < reach
-    spare = math.ceil(rays.lean) + 1
+    hits = rays.bins_seeing(grid)
+    spare = math.ceil(rays.lean * rays.has_planes) + 1  # `bins_seeing` has then looked at one plane alone
     width = min(int(hits.sum(axis=1).max()) + 2 * spare, rays.bins)
     first = (hits.argmax(axis=1) - spare).clip(0, rays.bins - width)
-    shifts = (0.0 if rays.shifts is None else rays.shifts) + first.mean() - first
-    narrow = rays.replace(bins=width, center=rays.center - first.mean(), shifts=shifts)
-    return narrow, first[:, None, None] + np.arange(width)
+    return rays.following(first, width), first[:, None, None] + np.arange(width)
 
 
 def variation_solver(problem: ScanProblem, settings: Mapping[str, Any]) -> ConvexSolver:
@@ -152,8 +146,7 @@ def pooled(problem: ScanProblem) -> ScanProblem:
     is_shared = problem.region.strides[0] == 0  # by all slices, of which there may be too many to copy
     region = binned(problem.region[: 1 if is_shared else None].astype(np.float32), 2) > 0
     if problem.rays.crosses_slices:
-        origin = rescaled(grid.origin[0], 0.5), *grid.origin[1:]
-        grid = Grid((-(-grid.slices // 2), *grid.shape[1:]), grid.pixel_size, origin)
+        grid = problem.grid.pooled(2).in_units_of(2)
         region = np.logical_or.reduceat(region, np.arange(0, len(region), 2))
     region = np.broadcast_to(region, grid.shape)
 

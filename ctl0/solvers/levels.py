@@ -94,11 +94,15 @@ def _spread(values: Array) -> float:
 
 def _object_level(measurement: Measurement) -> float:
     """The attenuation of the object's dense parts, from a smooth FBP; 0 for empty data."""
-    from scipy.ndimage import gaussian_filter
-
     peak = float(np.abs(measurement.data).max())
     if peak == 0:
         return 0.0
     (image,) = fbp((measurement.data / peak).astype(np.float32), measurement.rays, measurement.grid, "hann")
+    return peak * dense_level(image)
+
+
+def dense_level(image: Array) -> float:
+    from scipy.ndimage import gaussian_filter
+
     image = np.abs(gaussian_filter(image, 1.0))
-    return peak * float(np.quantile(image[image >= 0.1 * image.max()], 0.98))
+    return float(np.quantile(image[image >= 0.1 * image.max()], 0.98))

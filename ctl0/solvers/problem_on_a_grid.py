@@ -43,7 +43,7 @@ class Problem:
 
     @property
     def rays_through_a_pixel(self) -> float:
-        return self.rays.views / self.rays.bin_size_at_axis * self.footprint.rows_per_slice
+        return self.footprint.views_of_a_voxel / self.rays.bin_size_at_axis * self.footprint.rows_per_slice
 
     def bounds(self) -> Bounds:
         """The allowed iterates."""

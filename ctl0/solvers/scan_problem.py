@@ -4,18 +4,21 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from .._checks import Array
 from ..geometry.footprint import Cut, footprint_of, spanned, within
+from ..geometry.orbit import NoFormula
+from ..geometry.vector_rays import VectorRays
 from ..noise import noise_level
 from ..operators.base import apply, apply_adjoint
 from ..operators.ray_transform import RayTransform, fbp
 from ..scans.measurement import Measurement
 from . import extent, masks
 from .levels import effective_noise
+from .orbit_extent import box_of_the_object
 from .problem_on_a_grid import Problem
 
 _ROWS_NEARBY = 5  # two to each side, which a slab's halo holds
@@ -48,8 +51,11 @@ class ScanProblem(Problem):
         return 0.5 * float((squares if self.weights is None else self.weights * squares).sum(dtype=np.float64))
 
     def first_iterate(self) -> Array:
-        """The `start`, or else a smooth FBP."""
-        return self.refined(fbp(self.data, self.rays, self.grid, "hann") if self.start is None else self.start)
+        """The `start`, or else a smooth FBP if the orbit has one."""
+        try:
+            return self.refined(fbp(self.data, self.rays, self.grid, "hann") if self.start is None else self.start)
+        except NoFormula:
+            return self.refined(np.zeros(self.grid.shape, self.data.dtype))
 
     def misfit(self, image: Array) -> float | None:
         """The weighted RMS residual of an image from `to_user`, over the noise's level if that is known."""
@@ -69,7 +75,7 @@ class ScanProblem(Problem):
 
     def select_row(self, row: int) -> Self:
         """One of the slices, where they are independent. It is for solving, and cannot be cropped."""
-        (rays, grid), part = self.footprint.cut(Cut(*2 * [range(row, row + 1)])), np.s_[:, row : row + 1]
+        (rays, grid), part = self.footprint.cut(Cut(one := range(row, row + 1), one)), np.s_[:, row : row + 1]
         data, weights = self.data[part].copy(), None if self.weights is None else self.weights[part]
         return replace(self, data=data, weights=weights, rays=rays, grid=grid, region=self.region[row : row + 1])
 
@@ -103,12 +109,16 @@ def pose(measurement: Measurement, settings: Mapping[str, Any]) -> ScanProblem:
     region = np.ones(users.shape[1:], bool)
     if settings["support"]:
         noise = max(noise_level(data), effective_noise(data[:, rays.rows // 2], None))
-        data, weights, rays = extent.continued(data, weights, rays)
-        crossing = extent.object_rays(data, noise)
-        ys, xs = extent.holding_the_object(crossing, rays, users)
-        region = extent.region(crossing, rays, users.box(slices, ys, xs))
+        if rays.is_like_a_fan:
+            data, weights, rays = extent.continued(data, weights, rays)
+            crossing = extent.object_rays(data, noise)
+            ys, xs = extent.holding_the_object(crossing, rays, users)
+            region = extent.region(crossing, rays, users.box(slices, ys, xs))
+        else:
+            slices, ys, xs = box_of_the_object(data, noise, cast(VectorRays, rays), users)
+            region = np.ones((len(ys), len(xs)), bool)
     if region.any():  # matter that rays cross above or below the grid would be piled up on its last slices
-        wide = users.box(slices, ys, xs)
+        wide = users.box(None, ys, xs)
         radius = np.hypot(wide.x, wide.y[:, None])[region].max()
         slices = spanned(footprint_of(rays, wide).slices_crossed(range(rays.rows), radius), slices)
     grid = users.box(slices, ys, xs)

@@ -66,6 +66,10 @@ def tune(
     if "roi" in checked:
         raise ValueError(f"the tuner shows whole slices, and takes no roi; got {checked['roi']}")
     footprint = unpacked(scan.geometry, scan.rows)
+    if not footprint.rays.has_planes:
+        raise ValueError(
+            "the tuner takes no VectorBeam; try settings with ctl0.reconstruct and a roi of some slices"
+        )
     if "initial" in checked:
         require_grid(checked["initial"], footprint.grid)
     slices = footprint.grid.slices

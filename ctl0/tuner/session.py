@@ -187,7 +187,7 @@ class Session:
             rows, slices = row if whole.sinogram.ndim == 3 else None, range(row, row + 1)
             solved, index = whole.row(row), None
         else:
-            rows, slices = self._slab(row, settings)
+            rows, slices, _ = self._slab(row, settings)
             solved, index = whole.select_rows(rows.start, rows.stop), slices.index(row)
         slab = measurement_of(solved)
         if last is not None and last.key[0] == place:
