@@ -27,8 +27,6 @@ PROBE = 0.25  # slopes come from a fault of this size
 _HELD_OUT = 0.25
 _ITERATIONS, _LAM = 8, 1.0
 PATIENT = 40  # iterations, as a short arc needs
-# A cone's rows are blurred first. A thin layer is rendered best in the source's plane, and would draw that to it.
-_ROW_SMOOTHING = 1.5
 _SMOOTHING = 1.0  # bins; finer errors are those of noise, pixels and interpolation
 # If this share of the values lies this share of the peak below the noise, the object is not nonnegative.
 _NEGATIVE_SHARE, _NEGATIVE_SIGMAS = 0.05, 3
@@ -44,6 +42,8 @@ class Kind:
     undo: Callable[[Measurement, Array], Measurement]
     needed: float = CLEARLY_BETTER
     probe: float = PROBE  # larger where a pilot takes up most of the fault
+    # Where a pilot's pixels can mimic the fault: a blur (rows, bins) of the data, which its gain must outlast.
+    blur: tuple[float, float] = (0, 0)
     # Where each view has a size of its own: from the angles, the patterns (view, pattern) that data cannot show.
     unseen: Callable[[Array], Array] | None = None
     is_gradual: bool = False  # a held-out view takes its size from its neighbours, and has no say in it
@@ -106,7 +106,7 @@ class Predictor:
 class Pilots(Predictor):
     """A few iterations of total variation. With `like`, they can be compared with those pilots.
 
-    The corrected views are blurred by `blur` bins.
+    The corrected views are blurred by `blur`, in rows and in bins.
     """
 
     def __init__(
@@ -115,9 +115,9 @@ class Pilots(Predictor):
         like: "Pilots | None" = None,
         held_out: Array | None = None,
         iterations: int = _ITERATIONS,
-        blur: float = 0.0,
+        blur: tuple[float, float] = (0, 0),
     ) -> None:
-        self._iterations, self._blur = iterations, (0, _ROW_SMOOTHING * scan.rays.crosses_slices, blur)
+        self._iterations, self._blur = iterations, (0, *blur)
         self._start: Array | None = None
         super().__init__(scan, like.held_out if like and held_out is None else held_out)
         self.levels: dict[str, float] = like.levels if like else levels([scan.in_plane(scan.object_rows[0])])
@@ -132,8 +132,7 @@ class Pilots(Predictor):
         self.is_cut_off = problem.rays.bins > scan.rays.bins
         # Where the air is exactly zero, the object's edges would pass for noise.
         noise = noise_level(scan.data, scan.weights) / self._unit * (np.mean(scan.data == 0) < _NEGATIVE_SHARE)
-        widths = [_SMOOTHING, *[_ROW_SMOOTHING] * scan.rays.crosses_slices]
-        smoothed = math.prod(1 / (2 * math.sqrt(math.pi) * width) for width in widths)
+        smoothed = (2 * math.sqrt(math.pi) * _SMOOTHING) ** -(1 + scan.rays.crosses_slices)
         self.noise_error = (
             noise**2
             * smoothed
@@ -180,7 +179,7 @@ class Pilots(Predictor):
         left = self._unexplained(scan, image)
         if scan.weights is not None:
             left *= np.sqrt(scan.weights)
-        return ndimage.gaussian_filter1d(left, _SMOOTHING)
+        return ndimage.gaussian_filter(left, (0, _SMOOTHING * scan.rays.crosses_slices, _SMOOTHING))
 
     def misfit(self, trial: "Trial") -> float:
         """The RMS residual of the training views over the noise. A sound scan's is about 1."""

@@ -132,11 +132,12 @@ def _sines(angles_rad: Array) -> Array:
 
 
 CENTER = Kind("a wrong centre", _center)
-TILT = Kind("a tilted axis", _tilt, needed=0.93)
-SOURCE_HEIGHT = Kind("the source's height", _source_height, needed=0.72)
+TILT = Kind("a tilted axis", _tilt, needed=0.97)
+# A thin layer is rendered best in the source's plane, and would draw that plane to it.
+SOURCE_HEIGHT = Kind("the source's height", _source_height, needed=0.75, blur=(1.5, 0))
 SIDEWAYS = Kind("motion sideways", _sideways, unseen=_sines, estimate=_centers_of_mass)
 AXIAL = Kind("motion along the axis", _along_the_axis, unseen=_constant)
-HARDENING = Kind("beam hardening", _hardening, probe=0.6)
+HARDENING = Kind("beam hardening", _hardening, probe=0.6, blur=(0, 1.5))  # pixels round off a small object too
 ANGLES = Kind("uneven angles", _angles, unseen=_constant, is_gradual=True)
 ARC = Kind("a slightly wrong arc", _arc, probe=0.5)
 FAN_ANGLE = Kind("wrong distances", _fan_angle, needed=0.75, probe=1)

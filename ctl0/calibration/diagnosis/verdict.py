@@ -18,10 +18,8 @@ DOUBTFUL_MISFIT = 1.5  # a pilot that fits worse is worth trying gross mistakes 
 _MOST_FAULTS = 4
 _PROMISING = 0.06  # a first step must gain this share of the squared error that is not noise
 _LEAST_SIZE = 0.04  # pixels alone can move a fit so far
-_BLUR = 1.5  # bins
 _RUNNER_UP = 0.25  # a kind that promises less than this share of the best one's gain waits for the next round
 _STILL_LIKELY = 1.15  # a guess that starts with more than this times the error is given up
-_CUT_OFF_POWER = 2
 _ALL_ALIKE = 1.1  # times the noise; views that differ by less, as a pipe's do, fit any geometry
 _FAR_START, _SURE_CENTER = 0.06, 0.99  # of the detector's width, and of the error
 _SHORT_ARC_RAD = math.radians(70)  # over less, a wrong centre mostly moves the picture, and any fault draws it far
@@ -93,23 +91,18 @@ def _guessed(like: Trial, guess: Guess) -> Trial:
 
 def _needed(fault: Kind | Guess, best: Trial) -> float:
     """A pilot must guess what lies beside a detector that cuts the object off, and many a fault helps it to."""
-    return fault.needed ** (_CUT_OFF_POWER if cast(Pilots, best.predictor).is_cut_off else 1)
+    return fault.needed ** (2 if cast(Pilots, best.predictor).is_cut_off else 1)
 
 
 def _lasts(new: Trial, old: Trial, fault: Kind | Guess) -> bool:
-    """Whether a gain is still there for better pilots, or only made up for the faults of quick ones.
-
-    A short arc's pilot is far from converged. And pixels round off a small, sharp object, as hardening does.
-    """
-    is_complete, pilots = arcs(old.scan.rays.angles_rad, math.pi).complete, cast(Pilots, old.predictor)
-    if is_complete and fault is not HARDENING:
+    """Whether a gain outlasts a blur of the data, and more iterations on a short arc."""
+    kind = fault if isinstance(fault, Kind) else None
+    blur, is_complete = kind.blur if kind else (0, 0), arcs(old.scan.rays.angles_rad, math.pi).complete
+    if is_complete and not any(blur):
         return True
-    iterations, blur = PATIENT // (1 + is_complete), _BLUR * (fault is HARDENING)
-    new, old = (
-        Pilots(each.predictor.scan, pilots, None, iterations, blur).trial(each.sizes) for each in (new, old)
-    )
-    needed = 1 if fault is HARDENING else _needed(fault, old)
-    return error_share(new, old, fault if isinstance(fault, Kind) else None) < needed
+    like, iterations = cast(Pilots, old.predictor), PATIENT // (1 + is_complete)
+    new, old = (Pilots(each.predictor.scan, like, None, iterations, blur).trial(each.sizes) for each in (new, old))
+    return error_share(new, old, kind) < (1 if fault is HARDENING else _needed(fault, old))
 
 
 def _fitted(centred: list[Trial], kinds: Sequence[Kind]) -> dict[Kind, Trial]:
