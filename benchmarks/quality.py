@@ -1,10 +1,9 @@
-"""Score ctl0's methods, given no settings, beside peers tuned against the truth. Prints docs/quality.md's table.
+"""Score ctl0's methods, given no settings, beside peers tuned against the truth. Prints docs/quality.md's tables.
 
     python benchmarks/quality.py [--figure PATH] [--svmbir] [--only NAME ...]
 
-It makes its own scans, from images three times as fine as the reconstruction. None of those
-was used to set a default. The measured ones are read from CTL0_SHARED, where that folder exists.
-svmbir comes with the `benchmark` extra.
+It makes its own scans, from images three times as fine as the reconstruction. The measured ones are read
+from CTL0_SHARED, where that folder exists. svmbir comes with the `benchmark` extra.
 """
 
 import argparse
@@ -23,6 +22,9 @@ from tabulate import tabulate
 import ctl0
 
 FINE, CANVAS = 3, 768
+METHODS = {"FBP": "fbp", "SIRT": "sirt", "TV": "tv", "TV + VMEPIHT": "vmepiht", "TV + steering": "steered"}
+METHODS["default"] = None
+DRAWN = "FBP", "TV", "TV + steering", "default"
 
 
 def in_circle(image):
@@ -154,6 +156,16 @@ def draw_stages(pictures, path):
     figure.savefig(path, dpi=100)
 
 
+def thin_table(only, peers):
+    rows, methods = [], {label: METHODS[label] for label in ("FBP", "TV", "TV + steering", "default")}
+    for name, facts, (sinogram, geometry, truth), plain in thin_scans():
+        if name.startswith(only):
+            images = [ctl0.reconstruct(sinogram, geometry, method=method).image for method in methods.values()]
+            ours = [f"{ctl0.psnr(image, truth):.2f}, {contrast_kept(image, truth, plain):.0%}" for image in images]
+            rows.append([name, facts, *ours, *(peer(sinogram, geometry, truth) for peer in peers.values())])
+    return tabulate(rows, ["case", "size, views, noise", *methods, *peers], tablefmt="github", floatfmt=".2f")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--figure", help="where to save a picture of the stages")
@@ -161,13 +173,12 @@ def main():
     parser.add_argument("--only", nargs="+", default=[""], help="the cases whose names begin so")
     arguments = parser.parse_args()
     peers = {"tuned TV": tuned_tv} | ({"tuned svmbir": tuned_svmbir} if arguments.svmbir else {})
-    methods = {"FBP": "fbp", "SIRT": "sirt", "TV": "tv", "TV + VMEPIHT": "vmepiht", "TV + steering": "steered"}
     labels, scores, pictures = [], [], {}
     for name, facts, (sinogram, geometry, truth) in scans():
         if not name.startswith(tuple(arguments.only)):
             continue
         images = {
-            label: ctl0.reconstruct(sinogram, geometry, method=method).image for label, method in methods.items()
+            label: ctl0.reconstruct(sinogram, geometry, method=method).image for label, method in METHODS.items()
         }
         ours = [ctl0.psnr(image, truth) for image in images.values()]
         theirs = [peer(sinogram, geometry, truth) for peer in peers.values()]
@@ -175,16 +186,13 @@ def main():
         scores.append([*ours, *theirs, ours[-1] - max(theirs)])
         print(name, np.round(scores[-1], 2), file=sys.stderr)
         if name in ("Shepp–Logan", "foam", "soft tissue"):
-            pictures[name] = {"truth": truth} | {label: images[label] for label in methods if label != "SIRT"}
-    rows = [
-        [*label, *row]
-        for label, row in zip([*labels, ["median", ""]], [*scores, np.median(scores, axis=0)], strict=True)
-    ]
-    print(
-        tabulate(
-            rows, ["case", "size, views, noise", *methods, *peers, "margin"], tablefmt="github", floatfmt=".2f"
-        )
-    )
+            pictures[name] = {"truth": truth} | {label: images[label] for label in DRAWN}
+    if scores:
+        labels, scores = [*labels, ["median", ""]], [*scores, np.median(scores, axis=0)]
+        rows = [[*label, *row] for label, row in zip(labels, scores, strict=True)]
+        header = ["case", "size, views, noise", *METHODS, *peers, "margin"]
+        print(tabulate(rows, header, tablefmt="github", floatfmt=".2f"), end="\n\n")
+    print(thin_table(tuple(arguments.only), peers))
     if arguments.figure:
         draw_stages(pictures, arguments.figure)
 

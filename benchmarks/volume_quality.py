@@ -17,7 +17,7 @@ import ctl0
 
 SIZE, ROWS, FINE = 96, 12, 2
 STAGES = {
-    "coupling=0": {"coupling": 0},
+    "2-D steering": {"method": "steered", "coupling": 0},
     "3-D TV": {"method": "tv"},
     "3-D steering": {"method": "steered"},
     "default": {},
@@ -137,7 +137,9 @@ def main():
         ours = [ctl0.psnr(result.image, truth) for result in results.values()]
         chosen = results["default"].settings
         rival = tuned_tv(stack, geometry, truth, sorted({1, chosen["coupling"]}), tol=5e-4)
-        labels.append([name, f"{geometry.views}, {noise:.1%}", f"{chosen['coupling']:g}", chosen["method"]])
+        labels.append(
+            [name, f"{geometry.views}, {noise:.1%}", f"{chosen['coupling']:g}", chosen.get("model", "steering")]
+        )
         scores.append([*ours, rival, ours[-1] - rival])
         print(labels[-1], np.round(scores[-1], 2), file=sys.stderr)
         if name in ("rock", "foam", "fibres"):

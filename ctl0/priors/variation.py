@@ -43,7 +43,8 @@ class TotalVariation(Prior):
         arrays = aligned_zeros((2 + 3 * details + entries, length), bounds.dtype)
         self._image, self._target = arrays[:2]
         self._dual, self._pull, self._metric = np.split(arrays[2:], [2 * details, 3 * details])
-        self._metric[[*range(self._axes), -1], self._layout.first : self._layout.first + slices * plane] = 1
+        for entry in (*range(self._axes), -1):
+            assign(self._metric[entry, self._layout.first : self._layout.first + slices * plane], 1)
         region = bounds.region[:1] if (bounds.region == bounds.region[0]).all() else bounds.region
         self._allowed = np.zeros((len(region), plane), bounds.dtype)
         self._within_border(self._allowed)[:] = region

@@ -22,6 +22,7 @@ import numpy as np
 
 from .._checks import Array
 from .._kernels import vectors
+from .._kernels.threads import assign
 from ..geometry.footprint import Cut, widened
 from ..operators.base import Operator, apply, apply_adjoint
 from ..operators.cosine_transform import from_cosines, to_cosines
@@ -63,7 +64,8 @@ class _FilteredAndProximal(Operator):
 
     def join(self, sinogram: Array, volume: Array, out: Array) -> Array:
         out[: self._rays] = self._ramp.filtered(sinogram, self._root_of_filter).ravel()
-        np.multiply(self._root_of_weight, volume, out=out[self._rays :].reshape(self.input_shape))
+        assign(proximal := out[self._rays :], 0)  # unlike NumPy's product, these two are threaded
+        vectors.add_scaled(proximal, proximal, self._root_of_weight, volume.ravel())
         return out
 
     def _apply(self, x: Array, out: Array) -> Array:

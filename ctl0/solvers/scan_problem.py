@@ -22,6 +22,7 @@ from .orbit_extent import box_of_the_object
 from .problem_on_a_grid import Problem
 
 _ROWS_NEARBY = 5  # two to each side, which a slab's halo holds
+_ENOUGH_RAYS = 2**20  # to measure the noise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,7 +109,8 @@ def pose(measurement: Measurement, settings: Mapping[str, Any]) -> ScanProblem:
     slices, ys, xs = map(range, users.shape)
     region = np.ones(users.shape[1:], bool)
     if settings["support"]:
-        noise = max(noise_level(data), effective_noise(data[:, rays.rows // 2], None))
+        some_views = data[:: 1 + data.size // _ENOUGH_RAYS]
+        noise = max(noise_level(some_views), effective_noise(data[:, rays.rows // 2], None))
         if rays.is_like_a_fan:
             data, weights, rays = extent.continued(data, weights, rays)
             crossing = extent.object_rays(data, noise)
