@@ -112,10 +112,9 @@ def test_bounds_and_masked_rays_hold():
     assert ctl0.psnr(again.image, result.image) > 40
 
 
-@pytest.mark.parametrize(
-    ("options", "words"),
-    [({"method": "vmepiht"}, "method must be 'piht'"), ({"image_domain": True}, "model must")],
-)
-def test_what_cannot_solve_it_is_refused(options, words):
-    with pytest.raises(ValueError, match=words):
-        ctl0.reconstruct(DATA, GEOMETRY, model="nonlocal", **options)
+def test_what_cannot_solve_it_says_so():
+    with pytest.raises(ValueError, match="with image_domain, model must"):
+        ctl0.reconstruct(DATA, GEOMETRY, model="nonlocal", image_domain=True)
+    stored = ctl0.reconstruct(DATA, GEOMETRY, model="nonlocal", supersample=1).settings
+    with pytest.warns(ctl0.DataWarning, match="only method 'piht' solves"):
+        assert ctl0.reconstruct(DATA, GEOMETRY, **stored | {"method": "vmepiht"}).settings["model"] == "grouped"

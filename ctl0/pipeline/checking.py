@@ -28,6 +28,12 @@ def check_settings(**options: Any) -> Settings:
     method = METHODS[given.get("method") or picked[-1]]
     if "prior" in given and not method.uses("prior"):
         raise ValueError(f"method {method.name!r} has no use for prior=; leave one of the two out")
+    if given.get("model") == NONLOCAL["model"] and method.uses("model") and method.name != NONLOCAL["method"]:
+        # Not an error, since the default's settings may come here with only their method switched.
+        _checks.warn(
+            f"only method 'piht' solves model='nonlocal', so method {method.name!r} takes its usual model"
+        )
+        del given["model"]
     return {"method": method.name} | {name: value for name, value in given.items() if method.uses(name)}
 
 

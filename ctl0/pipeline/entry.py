@@ -56,9 +56,10 @@ def reconstruct(
     """Reconstruct a sinogram, or a stack of them. A setting left at None is chosen from the data or the method.
 
     The default method minimises ``½ Σ w·(Au − b)² + weight·R(u)`` over images u ≥ 0, where R is a
-    total variation that is steered along the image's own edges. The l0 solvers minimise the balanced
-    framelet model of Zhang and Zhang. Settings that a named method does not use are checked, and
-    listed in the notes. With no method named, those of an l0 stage ask for one.
+    total variation that is steered along the image's own edges. Where it predicts held-out views better,
+    an l0 stage follows. The l0 solvers minimise the balanced model of Zhang and Zhang. Settings that a
+    named method does not use are checked, and listed in the notes. With no method named, those of an
+    l0 stage ask for one.
     Leave `scale` and `noise` out when you carry settings to another scan.
 
     Parameters

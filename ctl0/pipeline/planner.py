@@ -91,8 +91,6 @@ def _required_by(footprint: Footprint, given: Settings) -> Settings:
         masks.require_shape(given["mask"], grid.shape)
     if "initial" in given:
         require_grid(given["initial"], grid)
-    if _is_nonlocal(given):
-        require_fit(given)
     required: Settings = {}
     if len(rays.ray_models) == 1:
         model = given.get("ray_model", *rays.ray_models)

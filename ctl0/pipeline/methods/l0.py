@@ -141,8 +141,6 @@ def require_fit(settings: Settings) -> None:
             f"coupling is {settings['coupling']:g}, but only model='tethered' couples slices, or 'nonlocal', and "
             f"these settings ask for {model!r}; pass coupling=0, or leave out model, start, frame and levels"
         )
-    if model == "nonlocal" and settings["method"] != NONLOCAL["method"]:
-        raise ValueError(f"method must be 'piht' or left out in model='nonlocal', got {settings['method']!r}")
     for name, value in WITH_PRIOR_IMAGE.items():
         if model == "tethered" and settings.get(name, value) != value:
             raise ValueError(f"{name} must be {value!r} in model='tethered', got {settings[name]!r}")
