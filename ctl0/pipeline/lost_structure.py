@@ -96,7 +96,7 @@ def _residual_images(problem: ScanProblem, grid: Grid, unexplained: Array) -> It
 def find_lost_structure(problem: ScanProblem, image: Array, unexplained: Array) -> LostStructure | None:
     """`image` comes from `to_user`, and `unexplained` is the data less its projections. It may be overwritten."""
     grid = problem.grid.box(*(range(part.start, part.stop) for part in problem.kept))
-    if min(grid.shape[1:]) < _SIDE:
+    if min(grid.shape[1:]) < _SIDE or not problem.rays.has_planes:
         return None
     if problem.weights is not None:  # so that the noise is the same everywhere
         unexplained *= np.sqrt(problem.weights)

@@ -13,6 +13,7 @@ from ..selection.nonlocal_search import search_nonlocal
 from ..selection.samples import about, has_dense_views, image_strip, middle_brick
 from ..selection.search import LamPath, Search
 from ..selection.slice_search import search_steering
+from ..selection.volume_sample import telling_slices, volume_levels
 from ..selection.volume_search import search_coupling, search_l0
 from ..solvers import masks
 from ..solvers.convex import steered_solver, tv_solver
@@ -70,6 +71,8 @@ def plan(source: Source, given: Settings, progress: bool = False, tick: Tick | N
 
 
 def _searched(source: Source, given: Settings, may_end_in_l0: bool, tick: Tick) -> Settings:
+    if not source.footprint.rays.has_planes:
+        return _for_any_orbit(source, given, may_end_in_l0, tick)
     if _may_couple(source.footprint, given):
         return _for_volume(source, given, may_end_in_l0, tick)
     return _for_slices(source, given, may_end_in_l0, tick)
@@ -239,3 +242,29 @@ def _on_neighbours(source: Source, settings: Settings, tick: Tick) -> Search | N
     in_cut = range(len(cut.slices))[within(slices, cut.slices)]
     search = Search([_sample(source.read(cut), in_cut, for_slices(settings, cut.slices))], tick)
     return search if search.is_possible else None
+
+
+def _for_any_orbit(source: Source, given: Settings, may_end_in_l0: bool, tick: Tick) -> Settings:
+    """No row stands for a slice, so everything is judged on one part of the volume."""
+    footprint, method, slices = source.footprint, METHODS[given["method"]], telling_slices(source)
+    may_couple, cut = _may_couple(footprint, given), cut_for(footprint, slices, {})
+    ends_in_l0, data = method.uses("l0") and may_couple, source.read(cut)
+    if ends_in_l0:
+        method = METHODS[DEFAULT_METHOD]
+    own = {name: value for name, value in given.items() if method.uses(name)} | {"method": method.name}
+    settings = with_defaults(own) | {"coupling": given.get("coupling", float(may_couple))}
+    if missing := open_names(settings) & {"scale", "noise"}:
+        settings |= {name: level for name, level in volume_levels(data, settings).items() if name in missing}
+    if not (open_names(settings) or ends_in_l0):
+        return settings
+    in_cut = range(len(cut.slices))[within(slices, cut.slices)]
+    search = Search([_sample(data, in_cut, for_slices(settings, cut.slices))], tick)
+    if method.name != DEFAULT_METHOD:
+        return method.search(search, settings) | settings
+    is_fine = is_small(footprint.grid.side, True)  # to compare the grids would take longer than the solve
+    found, path = search_steering(search, {"supersample": 1 + is_fine} | settings)
+    found |= {"max_iterations": CONE_ITERATIONS} | own
+    stage: Settings = NONLOCAL
+    if not _is_nonlocal(given) and (ends_in_l0 or found["supersample"] == 1):
+        stage = WITH_PRIOR_IMAGE | {"method": given["method"] if ends_in_l0 else DEFAULT_L0_METHOD}
+    return _with_l0_stage(found, path, stage, given) if ends_in_l0 or (may_end_in_l0 and may_couple) else found
