@@ -265,3 +265,11 @@ def test_bad_arguments_are_refused_at_once():
     for options, message in [({"reference": TRUTH}, r"\(3, 32, 32\)"), ({"row": 3}, "row"), ({"lam": -1}, "lam")]:
         with pytest.raises(ValueError, match=message):
             ctl0.tune(STACK, GEOMETRY, **options)
+
+
+def test_the_fourth_picture_is_the_residual_image(no_curves):
+    tuner = ctl0.tune(SINOGRAM, GEOMETRY, method="steered", lam=4, support=False, **QUICK)
+    unexplained = SINOGRAM - ctl0.Projector(GEOMETRY).forward(tuner.result.image)
+    expected = ctl0.reconstruct(unexplained, GEOMETRY, method="fbp").image
+    shown = Image.open(io.BytesIO(tuner._display.residual.image.value)).resize((32, 32), Image.Resampling.NEAREST)
+    np.testing.assert_allclose(shown, np.clip(128 + 32 * expected / expected.std(), 0, 255), atol=1.5)
