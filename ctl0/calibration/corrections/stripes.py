@@ -20,7 +20,7 @@ _THIRD_DIFFERENCE = np.array([-1.0, 3, -3, 1])
 _BLOCKS = 4  # a stripe shows alike in each quarter of the scan, and the object does not
 _MIN_VIEWS = 16  # fewer leave too few in each quarter for a median
 _MAX_VIEWS = 512  # more do not make the statistics better
-_STANDS_OUT = 4  # times the median offset
+_STANDS_OUT = 8  # times the median offset
 
 
 class Stripes(NamedTuple):

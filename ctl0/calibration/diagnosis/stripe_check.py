@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ..corrections.stripes import Stripes, remove_stripes
 from .coarse import Coarse
-from .held_out import Pilots, error_share
+from .held_out import Pilots, Trial, error_share
 from .pilot import Sinogram
 
 _BINS, _VIEWS = 128, 96
@@ -12,23 +12,30 @@ _NEEDED = 0.96  # a ring adds up over all views, so it matters even where it is 
 _WIDEST = 2 * _BINS  # in a wider row an outline moves by many bins, and pooling would hide a stripe
 
 
-def do_stripes_help(data: Sinogram, stripes: Stripes) -> bool:
-    """Whether a row's held-out views are surely predicted better without them, as far as that can be tried."""
-    is_idle = not (stripes.offsets.any() or data.weights[:, stripes.dead].any())
-    if is_idle or data.rays.bins > _WIDEST or not data.can_compare_views:
-        return True
+def _trials(data: Sinogram, stripes: Stripes) -> tuple[Trial, Trial] | None:
+    """Without the stripes, and with them. None if that cannot be tried."""
+    if data.rays.bins > _WIDEST or not data.can_compare_views:
+        return None
     before, after = (
         Coarse.of(each.measurement, _BINS, _VIEWS).scan for each in (data, replace(data, values=stripes.values))
     )
-    pilots = Pilots(after)
-    return error_share(pilots.trial({}), Pilots(before, pilots).trial({})) < _NEEDED
+    return (pilots := Pilots(after)).trial({}), Pilots(before, pilots).trial({})
 
 
-def are_stripes_proven(rows: list[Sinogram]) -> bool:
-    """Whether these rows all have true stripes. The detector's other rows are then spared the test."""
-    found = (
-        remove_stripes(data.values, data.weights == 0, data.rays.angles_rad, data.rays.center) for data in rows
-    )
-    return all(
-        stripes.offsets.any() and do_stripes_help(data, stripes) for data, stripes in zip(rows, found, strict=True)
-    )
+def do_stripes_help(data: Sinogram, stripes: Stripes) -> bool:
+    """For a row of a detector that has few. Faint ones all along a lone row are then the object's."""
+    if not (stripes.strong.any() or data.weights[:, stripes.dead].any()):
+        return not stripes.offsets.any()
+    return (trials := _trials(data, stripes)) is None or error_share(*trials) < _NEEDED
+
+
+def are_stripes_common(rows: list[Sinogram]) -> bool:
+    """Whether most of these rows have stripes, and gain by losing them. All rows are then spared the test."""
+
+    def gains(data: Sinogram) -> bool:
+        stripes = remove_stripes(data.values, data.weights == 0, data.rays.angles_rad, data.rays.center)
+        if not stripes.offsets.any():
+            return False
+        return (trials := _trials(data, stripes)) is None or trials[0].held_out_error < trials[1].held_out_error
+
+    return 2 * sum(map(gains, rows)) > len(rows)

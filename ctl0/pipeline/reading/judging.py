@@ -14,7 +14,7 @@ from ...calibration.diagnosis import causes, guesses, kinds
 from ...calibration.diagnosis.coarse import Coarse
 from ...calibration.diagnosis.held_out import Kind, Pilots
 from ...calibration.diagnosis.pilot import Sinogram
-from ...calibration.diagnosis.stripe_check import are_stripes_proven
+from ...calibration.diagnosis.stripe_check import are_stripes_common
 from ...calibration.diagnosis.verdict import Guess, Verdict, diagnose, on_all_views, search_center
 from ...geometry.grid import rescaled
 from ...geometry.rays import Rays
@@ -142,5 +142,5 @@ def report(found: Diagnosis, rows: SampledRows, options: Options, tilt_deg: floa
     shifts, row_shifts = (None if by is None else by.tolist() for by in motion.values())
     rays = rows.rays.replace(center=center, shifts=found.shifts)
     sampled = [dataclasses.replace(data, rays=rays) for data in rows.as_read.values()]
-    doubts_stripes = options.stripes and not found.is_mistake and not are_stripes_proven(sampled)
+    doubts_stripes = options.stripes and not found.is_mistake and not are_stripes_common(sampled)
     return Findings(center, shifts, row_shifts, tilt_deg, coefficient, notes=notes, doubts_stripes=doubts_stripes)
