@@ -12,7 +12,7 @@ from ...geometry.footprint import over_the_field
 from ..axis.center import Estimate, estimate_center
 from .fitting import best_mix, probe, refine, standard_error, view_steps
 from .held_out import CLEARLY_BETTER, PATIENT, Kind, Pilots, Trial, error_share
-from .kinds import ANGLES, ARC, CENTER, HARDENING
+from .kinds import ANGLES, ARC, CENTER, FAN_ANGLE, HARDENING, SLANT
 
 DOUBTFUL_MISFIT = 1.5  # a pilot that fits worse is worth trying gross mistakes on
 _MOST_FAULTS = 4
@@ -136,8 +136,8 @@ def diagnose(
     if not verdict.do_views_differ:
         kinds, guesses = [kind for kind in kinds if kind is HARDENING and not verdict.pilots.is_cut_off], ()
     if verdict.pilots.is_cut_off and not arcs(start.scan.rays.angles_rad, 2 * math.pi).complete:
-        # Without opposite views, other angles can squeeze the object into the field.
-        kinds = [kind for kind in kinds if kind not in (ANGLES, ARC)]
+        # Without opposite views, these can squeeze the object into the field, or thin its unseen parts.
+        kinds = [kind for kind in kinds if kind not in (ANGLES, ARC, FAN_ANGLE, SLANT, HARDENING)]
     for _ in range(_MOST_FAULTS):
         best = verdict.best
         rivals = _fitted(centred, [kind for kind in kinds if kind not in verdict.found])
