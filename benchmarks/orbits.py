@@ -1,8 +1,6 @@
 """Helical scans, laminography and a perturbed orbit, for docs/orbits.md.
 
-    python benchmarks/orbits.py [accuracy] [speed] [quality] [memory] [--size N] [--seed K] [--picture FILE.png]
-
-`quality` adds mbirjax on the helix if it is installed, from the `benchmark-cone` extra.
+python benchmarks/orbits.py [accuracy] [speed] [quality] [memory] [--size N] [--seed K] [--picture FILE.png]
 """
 
 import argparse
@@ -117,7 +115,7 @@ def tuned_tv(data, beam, truth, found):
     """The best against the truth, over both grids, its weight and a blur. It gets all that the default found."""
     from scipy.ndimage import gaussian_filter
 
-    shared = {"method": "tv", "coupling": 1.0, "max_iterations": 100} | {
+    shared = {"method": "tv", "coupling": 1.0, "max_iterations": 150} | {
         name: found[name] for name in ("scale", "noise")
     }
     best = -np.inf, None

@@ -58,7 +58,8 @@ def _row(attempt: "Attempt") -> list[str]:
     figures, count = ["", "", ""], len(attempt.warnings)
     if written := attempt.written:
         misfit = "" if written.misfit is None else f"{written.misfit:.2f}"
-        figures = [f"{written.geometry_options['center']:.2f}", misfit, f"{written.seconds:.1f}"]
+        center = written.geometry_options.get("center")  # vectors have none
+        figures = ["" if center is None else f"{center:.2f}", misfit, f"{written.seconds:.1f}"]
     remark = attempt.reason or f"{count} warning{'s' * (count > 1)}" * bool(count)
     if attempt.error:  # standard error has had all of it
         remark = in_one_line(attempt.error).replace(str(Path(attempt.input).absolute()), attempt.input)

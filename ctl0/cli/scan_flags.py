@@ -98,4 +98,22 @@ READING_FLAGS = [
         "source_to_detector", float, "--source-to-detector", "MM", "Fan or cone: from the source to the detector."
     ),
     flag("detector", str, "--detector", "SHAPE", "Fan beam: flat or curved."),
+    flag("pitch", float, "--pitch", "MM", "Helix: the source's rise in one turn, towards higher rows."),
+    flag(
+        "laminography_deg",
+        float,
+        "--laminography --laminography-deg",
+        "DEG",
+        "Between the central ray and the slices; 0 is ordinary CT. Refined, unless --center is given.",
+    ),
+    flag(
+        "slant_deg",
+        float,
+        "--slant --slant-deg",
+        "DEG",
+        "The detector's swing from facing the source. Refined, unless --center is given.",
+    ),
+    flag("row_size", float, "--row-size", "MM", "Height of a detector pixel that is not square."),
+    flag("vectors", str, "--vectors", "FILE", "Any orbit: a text or .npy file with 12 numbers for each view."),
+    flag("slices", int, "--slices", "N", "With any of the five above: the volume's height in voxels."),
 ]

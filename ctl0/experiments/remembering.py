@@ -6,6 +6,7 @@ from typing import Any
 from .. import _checks
 from .._checks import Array
 from ..geometry.beam import plain_arguments
+from ..geometry.vector_beam import VectorBeam
 from ..pipeline.settings import Settings
 from ..scans.scan import Scan
 from .contenders import Contender
@@ -44,9 +45,10 @@ class Runs:
             return run()
         geometry = scan.geometry
         beam = type(geometry).__name__, plain_arguments(geometry), geometry.angles_rad, geometry.shifts
+        more = [geometry.vectors] if isinstance(geometry, VectorBeam) else []
         options = sorted(self.method.definition(values)[1].items()), sorted(values.items()), self.method.tols
         return self._cache.remembered(
-            (what, self._code, options, beam, scan.sinogram, scan.ray_weights, truth), run
+            (what, self._code, options, (*beam, *more), scan.sinogram, scan.ray_weights, truth), run
         )
 
     def trials(self, scan: Scan, truth: Array, values: Settings) -> list[Trial]:

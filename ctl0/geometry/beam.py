@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,9 @@ from .angle_units import to_radians
 from .footprint import Footprint, footprint_of
 from .grid import Grid
 from .rays import Rays
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MAX_IMAGE_SIZE = 16_384
 MAX_BINS = 65_536
@@ -165,6 +168,17 @@ class Geometry:
     def bin_size_at_axis(self) -> float:
         """The distance between neighbouring rays where they pass the rotation axis."""
         return self.bin_size
+
+    def plot(self, view: int = 0) -> "Figure":
+        """Draw the source's path, the grid, and the detector and outer rays of one view, to scale.
+
+        A notebook shows the figure, and its ``savefig`` writes a file.
+        """
+        from .drawing import draw
+
+        view = _checks.integer("view", view, at_least=-self.views, at_most=self.views - 1) % self.views
+        shapes = (" × ".join(map(str, shape)) for shape in (self.sinogram_shape, self.image_shape))
+        return draw(self._rays, self._grid, view, "{}: data {}, image {}".format(type(self).__name__, *shapes))
 
     def pixel_positions(self) -> tuple[Array, Array]:
         """Return X of each column and Y of each row, from the rotation axis, in the unit of `bin_size`."""

@@ -235,7 +235,7 @@ def checked_vectors(given: ArrayLike, parallel: bool) -> Array:
     area, *lengths, distance = (np.linalg.norm(each, axis=1) for each in (normal, along_bins, along_rows, ray))
     _refuse(
         np.flatnonzero(area <= _FLAT * lengths[0] * lengths[1]),
-        "the detector has no area; its steps from bin to bin and from row to row must be neither zero nor parallel",
+        "the detector has no area; its two steps must be neither zero nor parallel",
     )
     _refuse(
         np.flatnonzero(np.abs((normal * ray).sum(axis=1)) <= _FLAT * area * distance),

@@ -4,7 +4,7 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -74,7 +74,7 @@ def _orbit_axis(directions: Array) -> Array:
 class VectorRays(Rays):
     """`vectors` (view, 4, 3) are the source or the rays' direction, the detector's middle, and its two steps.
 
-    The other fields follow from them, so rays are made by `of` and changed by `moved`. `angles_rad` go round the
+    The other fields follow from them, so rays are made by `of`, and never replaced. `angles_rad` go round the
     orbit's axis, and `center` is the bin on which that lands on average.
     """
 
@@ -114,23 +114,35 @@ class VectorRays(Rays):
 
     @classmethod
     def of_cone(
-        cls, cone: ConeRays, row_size: float | None = None, pitch: float = 0.0, lean_deg: float = 0.0
+        cls,
+        cone: ConeRays,
+        row_size: float | None = None,
+        pitch: float = 0.0,
+        lean_deg: float = 0.0,
+        slant_deg: float = 0.0,
+        parallel: bool = False,
     ) -> Self:
-        """The cone's rays, leaning so that they rise by `lean_deg`, and lifted by `pitch` in each turn."""
+        """The cone's rays, leaning so that they rise by `lean_deg`, and lifted by `pitch` in each turn.
+
+        A slant swings the detector about the place where the axis lands, its last bins away from the source.
+        """
         cos, sin = math.cos(math.radians(cone.tilt_deg)), math.sin(math.radians(cone.tilt_deg))
         along_bins = cone.bin_size * np.array([cos, 0, sin])
         along_rows = (row_size or cone.bin_size) * np.array([-sin, 0, cos])
+        along_bins, along_rows = rotated(np.array([[along_bins, along_rows]]), math.radians(slant_deg))[0]
         aside = (cone.bins - 1) / 2 - cone.center - (np.zeros(cone.views) if cone.shifts is None else cone.shifts)
         middle = np.array([0, cone.source_to_detector - cone.source_to_axis, 0]) + aside[:, None] * along_bins
         middle += ((cone.rows - 1) / 2 - cone.center_row) * along_rows
-        parts = np.broadcast_arrays(np.array([0, -cone.source_to_axis, 0]), middle, along_bins, along_rows)
+        parts = np.broadcast_arrays(
+            np.array([0, 1 if parallel else -cone.source_to_axis, 0]), middle, along_bins, along_rows
+        )
         vectors = rotated(rotated(np.stack(parts, axis=1), math.radians(lean_deg), axis=0), cone.angles_rad)
         turns = (cone.angles_rad - (cone.angles_rad.min() + cone.angles_rad.max()) / 2) / (2 * math.pi)
-        vectors[:, :2, 2] += pitch * turns[:, None]
-        return cls.of(vectors, cone.rows, cone.bins, False, cone.angles_rad)
+        vectors[:, int(parallel) : 2, 2] += pitch * turns[:, None]
+        return cls.of(vectors, cone.rows, cone.bins, parallel, cone.angles_rad)
 
-    def moved(self, vectors: Array) -> Self:
-        return self.of(vectors, self.rows, self.bins, self.parallel, self.angles_rad)
+    def replace(self, **changes: Any) -> Self:
+        raise ValueError(f"this changes the {' and '.join(changes)} of a circular scan, and takes no VectorBeam")
 
     @cached_property
     def matrices(self) -> Array:
@@ -176,8 +188,10 @@ class VectorRays(Rays):
 
     @property
     def is_like_a_fan(self) -> bool:
-        is_steady = np.ptp(self._lines[1], axis=0).max() <= self.bin_size_at_axis
-        return bool(self._has_level_rows and is_steady and np.ptp(self._lines[0], axis=0).max() <= 1 / self.bins)
+        is_steady = np.ptp(self._outer_lines[1], axis=0).max() <= self.bin_size_at_axis
+        return bool(
+            self._has_level_rows and is_steady and np.ptp(self._outer_lines[0], axis=0).max() <= 1 / self.bins
+        )
 
     @property
     def _has_level_rows(self) -> bool:
@@ -221,12 +235,23 @@ class VectorRays(Rays):
         is_bounded = self.is_level and not self.parallel
         return float(np.hypot(*self.vectors[:, 0, :2].T).min()) if is_bounded else math.inf
 
+    @property
+    def field_radius(self) -> float:
+        return float(np.abs(self._outer_lines[1]).max())
+
+    @cached_property
+    def _outer_lines(self) -> tuple[Array, Array]:
+        return self._lines_of(np.array([0, self.bins - 1]))
+
     @cached_property
     def _lines(self) -> tuple[Array, Array]:
+        return self._lines_of(np.arange(self.bins))
+
+    def _lines_of(self, bins: Array) -> tuple[Array, Array]:
         if not self._has_level_rows:  # then they serve only as a guide
-            offset = (np.arange(self.bins) - self.center) * self.bin_size_at_axis
-            return np.zeros((self.views, self.bins)), np.broadcast_to(offset, (self.views, self.bins))
-        points, directions = self.through(self.center_row, np.arange(self.bins))
+            offset = (bins - self.center) * self.bin_size_at_axis
+            return np.zeros((self.views, len(bins))), np.broadcast_to(offset, (self.views, len(bins)))
+        points, directions = self.through(self.center_row, bins)
         normal = np.arctan2(-directions[..., 0], directions[..., 1])
         offset = points[..., 0] * np.cos(normal) + points[..., 1] * np.sin(normal)
         if self.bins > 1 and offset[0, -1] < offset[0, 0]:  # a mirrored detector; offsets grow with the bin
@@ -285,7 +310,7 @@ class VectorRays(Rays):
         return (least[:, 1:] <= np.arange(self.bins) + 1) & (np.arange(self.bins) - 1 <= largest[:, 1:])
 
     def in_units_of(self, length: float) -> Self:
-        return self.moved(self.vectors / length)
+        return self.of(self.vectors / length, self.rows, self.bins, self.parallel, self.angles_rad)
 
     def finer(self, factor: int) -> Self:
         return self._on_pixels(self.rows, self.bins * factor, (0, 0), (1, 1 / factor))

@@ -30,7 +30,7 @@ class Projector(Operator):
 
     Parameters
     ----------
-    geometry : ParallelBeam, FanBeam or ConeBeam
+    geometry : ParallelBeam, FanBeam, ConeBeam or VectorBeam
     model : {"joseph", "siddon"}
         Joseph's model interpolates linearly between the two pixels beside a ray in each row or
         column. Siddon's weights a pixel by the exact length of the ray inside it. A cone has only Joseph's.

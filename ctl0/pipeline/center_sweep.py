@@ -11,7 +11,7 @@ from .._checks import Array
 from ..geometry import region_of_interest
 from ..geometry.grid import rescaled
 from ..operators.ray_transform import fbp
-from ..scans.options import option
+from ..scans.options import Options, option
 from ..scans.scan import measurement_of
 from ..writers.formats import Png, Tiff
 from ..writers.output import AnyPath, Output, as_text, output_format
@@ -71,6 +71,8 @@ def sweep_center(
     )
     step = None if step is None else _checks.number(option("step"), step, above=0)
     roi = None if roi is None else region_of_interest.as_text("roi", roi)
+    if names := Options.of(options).orbit_options:
+        raise ValueError(f"a sweep of the centre is for circular scans, and takes no {option(names[0])}")
     target.refuse_inputs([as_text("the input", input)])
     with target.claimed():
         target.refuse_existing()

@@ -66,7 +66,7 @@ def reconstruct(
     ----------
     sinogram : array_like or Scan
         Line integrals, (view, bin) or (view, row, bin). A stack shares one choice of settings.
-    geometry : ParallelBeam, FanBeam or ConeBeam
+    geometry : ParallelBeam, FanBeam, ConeBeam or VectorBeam
         A `Scan` brings its own.
     ray_weights : array_like
         w, inverse variances in the sinogram's shape. Zero masks a ray.

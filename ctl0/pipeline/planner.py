@@ -25,7 +25,7 @@ from .checking import is_complete, open_names, with_defaults, with_method
 from .memory import memory_needed
 from .methods import DEFAULT_L0_METHOD, DEFAULT_METHOD, METHODS
 from .methods.l0 import NONLOCAL, WITH_PRIOR_IMAGE, require_fit
-from .methods.steered import CONE_ITERATIONS
+from .methods.steered import CONE_ITERATIONS, volume_iterations
 from .recipe import Recipe, for_slices
 from .settings import Settings
 from .slabs import cut_for
@@ -263,7 +263,7 @@ def _for_any_orbit(source: Source, given: Settings, may_end_in_l0: bool, tick: T
         return method.search(search, settings) | settings
     is_fine = is_small(footprint.grid.side, True)  # to compare the grids would take longer than the solve
     found, path = search_steering(search, {"supersample": 1 + is_fine} | settings)
-    found |= {"max_iterations": CONE_ITERATIONS} | own
+    found |= {"max_iterations": volume_iterations(footprint.rays)} | own
     stage: Settings = NONLOCAL
     if not _is_nonlocal(given) and (ends_in_l0 or found["supersample"] == 1):
         stage = WITH_PRIOR_IMAGE | {"method": given["method"] if ends_in_l0 else DEFAULT_L0_METHOD}

@@ -12,6 +12,7 @@ from ..geometry import region_of_interest
 from ..geometry.footprint import shifted, split, within
 from ..operators.ray_transform import RayTransform, fbp
 from ..scans.measurement import Measurement, Source
+from ..selection.volume_sample import volume_levels
 from ..solvers.exterior import Box, as_index, doubled, pooled, rough_solution
 from ..solvers.levels import levels
 from ..solvers.scan_problem import ScanProblem, pose
@@ -52,7 +53,7 @@ def _unexplained(slab: Measurement, picture: Array, box: Box, settings: Mapping[
     grid, volume = slab.grid.box(*box), picture
     if not is_streamed(settings):  # those paths leave it to FBP to keep the surroundings out of the picture
         rough = _ROUGH | {name: settings[name] for name in ("support", "scale", "dtype")}
-        noise = settings.get("noise") or levels([slab.in_plane(slab.rays.rows // 2)], settings["scale"])["noise"]
+        noise = settings.get("noise") or _noise(slab, settings["scale"])
         problem = pose(slab, rough | {"noise": noise})
         inside = as_index(tuple(map(shifted, box, (kept.start for kept in problem.kept))))
         volume = _with_surroundings(problem, picture / problem.scale, inside) * problem.scale
@@ -60,6 +61,12 @@ def _unexplained(slab: Measurement, picture: Array, box: Box, settings: Mapping[
     projected = RayTransform(slab.rays, grid, settings.get("ray_model", "joseph")).forward(volume)
     unexplained = np.asarray(slab.data - projected, picture.dtype)
     return unexplained if slab.weights is None else unexplained * (slab.weights > 0)
+
+
+def _noise(slab: Measurement, scale: float) -> float:
+    if not slab.rays.has_planes:
+        return volume_levels(slab, {"scale": scale})["noise"]
+    return levels([slab.in_plane(slab.rays.rows // 2)], scale)["noise"]
 
 
 def _with_surroundings(problem: ScanProblem, picture: Array, inside: tuple[slice, ...]) -> Array:

@@ -40,7 +40,7 @@ class Reconstruction:
         ``iteration``, ``objective``, ``change`` and ``seconds`` of those iterations.
     settings : dict
         ``reconstruct(sinogram, geometry, **settings)`` gives the same image without the search.
-    geometry : ParallelBeam, FanBeam or ConeBeam
+    geometry : ParallelBeam, FanBeam, ConeBeam or VectorBeam
         With the grid of `image`, so that of the region if there is a `roi`.
     notes : tuple of str
         What was done to the data on the way, and where the image has lost structure.
@@ -75,7 +75,7 @@ class Reconstruction:
         ----------
         scan : Scan or array_like
             The data that were reconstructed.
-        geometry : ParallelBeam, FanBeam or ConeBeam
+        geometry : ParallelBeam, FanBeam, ConeBeam or VectorBeam
             That of an array. It is needed only with a `roi`, since the result's own is then the region's.
         """
         if not isinstance(scan, Scan) and geometry is None:

@@ -67,8 +67,9 @@ def screened(scan: Scan, given: Settings) -> Scan:
         return scan
     _question_weights(scan)
     if not is_screened(scan):
-        _question_level(scan)
-        if not rays_of(scan.geometry).has_planes:
+        if (rays := rays_of(scan.geometry)).is_like_a_fan:  # otherwise a plate that fills the view looks like air
+            _question_level(scan)
+        if not rays.has_planes:
             return unchecked_scan(scan.sinogram, scan.geometry, scan.ray_weights, (*scan.notes, NO_OUTLIERS), True)
     return without_outliers(scan, most_work=0) if "roi" in given else without_outliers(scan)  # a region is cheap
 

@@ -52,7 +52,8 @@ def cut_for(footprint: Footprint, kept: range, settings: Settings) -> Cut:
 def largest_cuts(footprint: Footprint, settings: Settings, thickness: int) -> list[Cut]:
     """Some slabs among which the largest is. In a cone it lies near an end, where the detector still covers it."""
     last = max(footprint.grid.slices - thickness, 0)
-    firsts = {round(last * share) for share in (_PLACES if footprint.rays.crosses_slices else (0.5,))}
+    places = _PLACES if footprint.rays.has_planes else (0, 0.5, 1)  # a helix is the same all along
+    firsts = {round(last * share) for share in (places if footprint.rays.crosses_slices else (0.5,))}
     return [cut_for(footprint, range(first, first + thickness), settings) for first in firsts]
 
 
@@ -64,14 +65,14 @@ def slab_memory(footprint: Footprint, settings: Settings, thickness: int) -> int
 def cone_slab(footprint: Footprint, settings: Settings, room: float = math.inf) -> int:
     """The slices of a cone's slab. If that needs more than `room` bytes, those of a thinner one."""
     count, slices = 1, footprint.grid.slices
+    is_steep = footprint.slices_crossed(range(1)) == range(slices)  # as in laminography
     while (thickness := math.ceil(slices / count)) > THINNEST:
         count = max(count + 1, int(count * _MORE_SLABS))
         thinner = math.ceil(slices / count)
         outermost = range(thinner), range(slices - thinner, slices)
-        is_wasteful = thinner < _LEAST_KEPT * max(
+        is_wasteful = is_steep or thinner < _LEAST_KEPT * max(
             len(cut_for(footprint, kept, settings).slices) for kept in outermost
         )
-        is_wasteful |= footprint.slices_crossed(range(1)) == range(slices)  # as in laminography
         if slab_memory(footprint, settings, thickness) <= min(room, _MOST_BYTES if is_wasteful else _CONE_BYTES):
             return thickness
     return min(THINNEST, slices)

@@ -1,26 +1,13 @@
 """What all figures share."""
 
-import io
 import os
 from pathlib import Path
 
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-
-class _NotebookFigure(Figure):
-    """A notebook shows a plain `Figure` only once pyplot has drawn one."""
-
-    def _repr_png_(self) -> bytes:
-        return to_png(self)
-
-
-def new_figure(width: float, height: float) -> Figure:
-    """Return an empty figure of this size in inches."""
-    figure = _NotebookFigure(figsize=(width, height), dpi=100, layout="constrained")
-    FigureCanvasAgg(figure)
-    return figure
+from ..geometry.canvas import new_figure as new_figure
+from ..geometry.canvas import to_png as to_png
 
 
 def literal(text: str) -> str:
@@ -33,12 +20,6 @@ def with_formulas(figure: Figure) -> Figure:
     for text in figure.findobj(Text):
         text.set_text(text.get_text().replace(r"\$", "$"))
     return figure
-
-
-def to_png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 1})
-    return buffer.getvalue()
 
 
 def check_figure_path(path: str | os.PathLike[str]) -> Path:

@@ -13,13 +13,17 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from ..geometry.beam import ImageSize, checked_size
 from ..geometry.grid import rescaled
+from ..geometry.vector_beam import MAX_LEAN_DEG
 
 KINDS = ("counts", "transmission", "line-integrals")
 AXES = ("view", "row", "bin")
 MAX_TILT_DEG = 45  # beyond it the axis is horizontal, which `axes` says
 PathLike = str | os.PathLike[str]
 
-_SHORT_FLAGS = {"angles_file": "angles", "arc_deg": "arc", "image_size": "size", "tilt_deg": "tilt"}
+_SHORT_FLAGS = {"angles_file": "angles", "image_size": "size"} | {
+    f"{name}_deg": name for name in ("arc", "tilt", "laminography", "slant")
+}
+_MOST_DEG = {"tilt_deg": MAX_TILT_DEG, "laminography_deg": MAX_LEAN_DEG, "slant_deg": 30}
 
 
 def option(name: str) -> str:
@@ -58,6 +62,12 @@ class Options:
     source_to_axis: float | None = None
     source_to_detector: float | None = None
     detector: str | None = None
+    vectors: PathLike | ArrayLike | None = None
+    pitch: float | None = None
+    laminography_deg: float | None = None
+    slant_deg: float | None = None
+    row_size: float | None = None
+    slices: int | None = None
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> Self:
@@ -74,7 +84,18 @@ class Options:
             )
         if options.arc_deg == 0:
             raise ValueError(f"{option('arc_deg')} must not be 0; it is the whole rotation, such as 180 or 360")
+        if options.slices is not None and not options.orbit_options:
+            raise ValueError(
+                f"{option('slices')} is for a helix, laminography or vectors; a circular scan has one slice "
+                f"for each of its {option('rows')}"
+            )
         return options
+
+    @property
+    def orbit_options(self) -> list[str]:
+        """The names of the given options that make the beam a `VectorBeam`."""
+        ways = ("vectors", "pitch", "laminography_deg", "slant_deg", "row_size")
+        return [name for name in ways if getattr(self, name) is not None]
 
     @property
     def angle_options(self) -> list[str]:
@@ -116,16 +137,16 @@ def _checked(name: str, value: Any) -> Any:
     match name:
         case "image_size":
             return checked_size(label, value)
-        case "every" | "binning":
+        case "every" | "binning" | "slices":
             return _checks.integer(label, value)
-        case "center" | "center_row" | "arc_deg" | "air":
+        case "center" | "center_row" | "arc_deg" | "air" | "pitch":
             return _checks.number(label, value)
-        case "bin_size" | "source_to_axis" | "source_to_detector":
+        case "bin_size" | "row_size" | "source_to_axis" | "source_to_detector":
             return _checks.number(label, value, above=0)
         case "endpoint" | "stripes" | "outliers" | "align":
             return _checks.flag(label, value)
-        case "tilt_deg":
-            return _checks.number(label, value, at_least=-MAX_TILT_DEG, at_most=MAX_TILT_DEG)
+        case "tilt_deg" | "laminography_deg" | "slant_deg":
+            return _checks.number(label, value, at_least=-_MOST_DEG[name], at_most=_MOST_DEG[name])
         case "hardening":
             if isinstance(value, str):
                 _checks.choice(f"{label}, unless it is a number or True,", value, ("fit", "auto"))

@@ -65,6 +65,10 @@ def find_center(
         sinogram = np.atleast_1d(_checks.real_array("sinogram", sinogram, finite=False))
         geometry = ParallelBeam(angles_deg=angles_deg, angles_rad=angles_rad, bins=sinogram.shape[-1])
     scan = sinogram if isinstance(sinogram, Scan) else Scan(sinogram, geometry)  # type: ignore[arg-type]
+    if not rays_of(scan.geometry).has_planes:
+        raise ValueError(
+            "find_center takes no VectorBeam; ctl0.load finds the centre of a helix or of laminography"
+        )
     stack = scan.sinogram.reshape(scan.geometry.views, scan.rows, -1)
     contrast = stack[:: 1 + len(stack) // _CONTRAST_VIEWS].std(axis=2, dtype=np.float64).sum(axis=0)
     rows = [stack[:, row].astype(np.float64) for row in best_rows(contrast)]

@@ -90,7 +90,12 @@ def _slant(verdict: Verdict, coarse: Coarse) -> str:
     )
     return (
         f"the detector seems slanted: it is swung by about {abs(math.degrees(math.atan(slope))):.1f}° from facing "
-        "the source, which blurs the picture towards its rim; set it square, and scan again"
+        "the source, which blurs the picture towards its rim; "
+        + (
+            f"{option('slant_deg')} 0 finds and corrects it"
+            if rays.crosses_slices
+            else "set it square, and scan again"
+        )
     )
 
 

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from ... import _checks
+from ...selection.volume_sample import telling_slices, volume_levels
 from ...solvers.levels import levels
 from ..planner import plane_of
 from ..reading.own_units import bin_binning
 from ..reading.scan_file import ScanFile
+from ..slabs import cut_for
 from .jobs import QuietSource
 from .records import RECIPE_OPTION
 from .request import Request
@@ -66,6 +68,9 @@ def question_levels(settings: dict[str, Any], scan: ScanFile) -> None:
 
 
 def _measured(scan: ScanFile, scale: float | None = None) -> dict[str, float]:
+    if not scan.footprint.rays.has_planes:
+        cut = cut_for(scan.footprint, telling_slices(QuietSource(scan)), {})
+        return volume_levels(QuietSource(scan).read(cut), {"scale": scale})
     rows = np.sort(scan.object_rows)
     rows = np.unique(rows[((np.arange(_SAMPLED_ROWS) + 0.5) * len(rows) / _SAMPLED_ROWS).astype(int)])
     return levels([plane_of(QuietSource(scan), row) for row in rows.tolist()], scale)

@@ -17,7 +17,7 @@ from ..._kernels.threads import limit_threads, thread_count
 from ...geometry import region_of_interest
 from ...geometry.footprint import Cut, Footprint, clipped, footprint_of, shifted, spanned, widened
 from ...operators.fdk import ROWS_TO_READ
-from ...operators.ray_transform import streamed_fbp
+from ...operators.ray_transform import fbp, streamed_fbp
 from ...scans.measurement import Measurement
 from ...selection.samples import about
 from ...solvers.bricks import boxes
@@ -27,7 +27,7 @@ from ...solvers.exterior import on_its_rays, starts_from_variation
 from ...solvers.scan_problem import ScanProblem, pose
 from .. import costs, slabs
 from ..image_domain import FilteredImage
-from ..methods.steered import CONE_ITERATIONS
+from ..methods.steered import CONE_ITERATIONS, volume_iterations
 from ..pieces import tile_voxels
 from ..planner import plane_of, recipe_of
 from ..recipe import Recipe, for_slices
@@ -37,6 +37,7 @@ from .jobs import Job, QuietSource
 # The sample: so many views of FBP, rows of tiles, lines of a strip, and voxels of a box.
 _VIEWS, _ROWS, _STRIP, _VOXELS = 64, 8, 48, 2**20
 _SAMPLED_ITERATIONS = 4
+_L0_ITERATIONS, _IN_BRICKS = 5, 2.5  # as is usual, and the factor by which bricks are slower
 _SIDE_BY_SIDE = 1.15  # threads that each have a piece slow one another by about this
 _BYTES_A_SECOND = 4e8  # of writing the output and checking it
 
@@ -75,6 +76,8 @@ def seconds(job: Job, parts: list[range]) -> Seconds:
     if not parts:
         return Seconds(0.0)
     cuts = [slabs.cut_for(footprint, part, settings) for part in parts]
+    if not footprint.rays.has_planes:
+        return _of_any_orbit(source, job, cuts)
     run = min(ROWS_TO_READ, job.layout.run_length or ROWS_TO_READ, max(len(cut.rows) for cut in cuts))
     rows = about(source.object_rows[0], run, footprint.rays.rows)
     to_read = _timed(source.read, Cut(rows, footprint.slices_at_axis(rows))) / len(rows)
@@ -120,6 +123,40 @@ def _of_slices(source: QuietSource, recipe: Recipe, count: int) -> Seconds:
     of_last_stage = moments[True] - moments[False] if len(moments) == 2 else taken
     times = count / workers * _SIDE_BY_SIDE ** (workers > 1)
     return Seconds(taken * times, of_last_stage * times)
+
+
+def _of_any_orbit(source: QuietSource, job: Job, cuts: list[Cut]) -> Seconds:
+    """The sample is a narrow box of a usual slab. No slice can tell the iterations, so the usual ones count."""
+    sizes = [math.prod(source.footprint.cut(cut).rays.shape) for cut in cuts]
+    cut, times = cuts[int(np.argsort(sizes)[len(cuts) // 2])], sum(sizes) / sorted(sizes)[len(cuts) // 2]
+    started = time.perf_counter()
+    slab, recipe = source.read(cut), job.recipe
+    to_read = time.perf_counter() - started
+    if not recipe.stages:
+        lines = range(min(_STRIP, slab.grid.shape[1]))
+        filtering, both = (
+            _timed(fbp, slab.data, slab.rays, box)
+            for box in (slab.grid.box(None, lines[:1], lines[:1]), slab.grid.box(None, lines))
+        )
+        return Seconds(times * (to_read + filtering + max(both - filtering, 0) * slab.grid.shape[1] / len(lines)))
+    plain = {name: value for name, value in recipe.settings.items() if name not in ("mask", "roi", "initial")}
+    whole = pose(slab, plain)
+    side = max(_STRIP, math.isqrt(_VOXELS // whole.grid.slices))
+    box = range(whole.grid.slices), *(about(size // 2, side, size) for size in whole.grid.shape[1:])
+    sample = on_its_rays(whole, box)[0]
+    sample = replace(sample, kept=tuple(slice(0, size) for size in sample.grid.shape))
+    of_whole, of_sample = (
+        costs.iteration(each.footprint, tuple(map(range, each.grid.shape))) for each in (whole, sample)
+    )
+    last = _L0_ITERATIONS if "l0" in plain and len(recipe.stages) > 1 else plain["max_iterations"]
+    counts = [
+        min(count, volume_iterations(slab.rays))
+        for count in (*(stage.max_iterations for stage in recipe.stages[:-1]), last)
+    ]
+    factor = times * of_whole / of_sample * _IN_BRICKS ** bool(job.layout.piece)
+    timed = _time_stages(sample, recipe, plain)
+    of_stages = [factor * (begin + (count - 1) * each) for (begin, each), count in zip(timed, counts, strict=True)]
+    return Seconds(sum(of_stages), of_stages[-1]).after(times * to_read)
 
 
 def _rates_of_fbp(footprint: Footprint, cut: Cut, run_length: int) -> tuple[float, float]:

@@ -13,6 +13,8 @@ from ... import _checks
 from ...geometry import region_of_interest
 from ...geometry.beam import Geometry
 from ...geometry.footprint import Footprint
+from ...geometry.orbit import orbit_of
+from ...geometry.vector_rays import VectorRays
 from ...writers.output import AnyPath, Output
 from ...writers.pixels import Range, clipping_note, question_clipping
 from ..checking import with_method
@@ -166,6 +168,8 @@ def reconstruct_file(
             source, state = _open(opener, request, earlier, target, dry_run)
             if residual:
                 residual.refuse_inputs([request.input, *source.files])
+                if isinstance(rays := source.footprint.rays, VectorRays):
+                    orbit_of(rays)  # the residual image is an FBP
             state.origin = request.origin(source)
             if state.settings is None:  # or else an earlier run has done this
                 request = _fitted(request, source, state, is_scan_named=input is not None)

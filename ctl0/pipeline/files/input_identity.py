@@ -13,7 +13,7 @@ from ...writers.spans import Span, crc_of
 from ..reading.scan_file import ScanFile
 
 # Each may be a path, or the name of an array in the input. A mask is held by its content from the start.
-PATH_OPTIONS = ("angles_file", "flats", "darks")
+PATH_OPTIONS = ("angles_file", "flats", "darks", "vectors")
 FROM_FILES = "input file"
 
 _SEGMENT_BYTES = 2**24  # so that threads share one large file too

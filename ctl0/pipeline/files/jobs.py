@@ -10,7 +10,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 from ... import _checks
 from ..._kernels.threads import limit_threads, thread_count
@@ -20,6 +20,7 @@ from ...scans.scan import measurement_of
 from .. import slabs
 from ..layout import Layout, lay_out
 from ..pieces import Advance, scaled
+from ..reading.orbit_file import OrbitFile
 from ..reading.scan_file import ScanFile
 from ..recipe import Recipe
 from ..result import lost_notes
@@ -76,7 +77,8 @@ class FileSource:
         return self.file.object_rows
 
     def read(self, cut: Cut) -> Measurement:
-        scan = self.file.read(cut.rows.start, cut.rows.stop, self.staged.read_raw if self.staged else None)
+        file = self.file if cut.views is None else cast(OrbitFile, self.file).select_views(cut.views)
+        scan = file.read(cut.rows.start, cut.rows.stop, self.staged.read_raw if self.staged else None)
         rays, grid = self.footprint.cut(cut)
         return replace(measurement_of(scan), rays=rays, grid=grid)
 

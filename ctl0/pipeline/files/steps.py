@@ -47,6 +47,8 @@ _log = logging.getLogger("ctl0")
 
 def needs_staging(file: ScanFile, rows_left: int) -> bool:
     """Whether the file must decode so many rows to give a few that an unpacked copy pays."""
+    if not file.footprint.rays.has_planes:  # its slabs read whole frames
+        return False
     # The search of a cone reads rows too, however few its slices are.
     rows_to_read = file.rows if rows_left and file.footprint.rays.crosses_slices else rows_left
     return min(file.rows_per_chunk, rows_to_read) > slab_rows(file, thread_count())

@@ -3,6 +3,9 @@
 import numpy as np
 
 from ..._checks import Array, collected_warnings
+from ...geometry.footprint import shifted
+from ...selection.samples import about
+from ...selection.volume_sample import telling_slices
 from ...writers.pixels import Pixel, Range, robust_range
 from ..checking import with_defaults
 from ..planner import plane_of, recipe_of
@@ -16,6 +19,11 @@ _SPREAD_SLICES = 5
 def sampled_range(job: Job, slices: range, pixel: Pixel) -> Range:
     """Each is solved by itself, so the range does not depend on the slabs."""
     footprint, settings = job.source.footprint, dict(job.recipe.settings) | {"coupling": 0.0}
+    if not footprint.rays.has_planes:  # then some slices cost nearly as much as their slab
+        middle, count = telling_slices(job.source), min(job.layout.slices, len(slices))
+        part = shifted(about(middle[len(middle) // 2] - slices.start, count, len(slices)), slices.start)
+        with never_partial():
+            return robust_range(iter(job.solve(part).outcome.volume), pixel)
     floor = 0 if settings.get("nonnegative") else -np.inf
     if job.layout.piece:  # then a whole slice may not fit the memory, unless it is only filtered
         settings = with_defaults({"method": "fbp"}) | {"roi": settings.get("roi")}

@@ -158,7 +158,7 @@ def _stages(settings: Settings, rays: Rays) -> tuple[Stage, ...]:
     require_fit(settings)
     if settings["model"] in AFTER_STEERING:
         first, second = steered.steering_stages(settings, rays)
-        budget = steered.CONE_ITERATIONS if rays.crosses_slices else _START_ITERATIONS
+        budget = steered.volume_iterations(rays) if rays.crosses_slices else _START_ITERATIONS
         second = dataclasses.replace(second, tol=_START_TOL, max_iterations=budget)
         is_nonlocal = settings["model"] == "nonlocal"
         return first, second, Stage(stages.l0_in_patch_groups if is_nonlocal else stages.l0_near_prior_image)

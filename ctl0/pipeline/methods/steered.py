@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 # A cone's ends and margin are barely measured, and go on drifting long after the volume has settled.
 CONE_ITERATIONS = 30
+_ORBIT_ITERATIONS = 100  # the prior alone fills laminography's missing directions, and that is slow
 
 _WIDTH = {"at_least": 0.0, "at_most": 20.0}
 STEERING = (
@@ -39,6 +40,10 @@ STEERING = (
         slider=Slider(0, 2, start=0.0, step=0.05),
     ),
 )
+
+
+def volume_iterations(rays: Rays) -> int:
+    return CONE_ITERATIONS if rays.is_like_a_fan else _ORBIT_ITERATIONS
 
 
 def search(search: Search, settings: Settings) -> Settings:

@@ -207,6 +207,7 @@ def _notes(given: ConeRays, cone: ConeRays, options: Options, source: Source) ->
     if cone.center_row != given.center_row:
         row = rescaled(cone.center_row, options.binning)
         notes.append(
-            f"the views put center_row, the source's height, at {row:.1f}; an axis that nods looks the same"
+            f"the views put center_row, the source's height, at {row:.1f}; an axis that nods looks the same, "
+            "and laminography_deg=0 / --laminography 0 corrects that"
         )
     return notes

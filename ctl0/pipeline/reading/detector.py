@@ -44,6 +44,14 @@ class Detector:
     def bins(self) -> int:
         return self.recording.projections.shape[2] // self.recording.binning
 
+    def select_views(self, views: Array) -> "Detector":
+        recording = self.recording
+        mix, drift = (
+            None if part is None else part[views] for part in (recording.flat_mix, self.normalisation.drift)
+        )
+        recording = replace(recording, projections=recording.projections.pick(views), flat_mix=mix)
+        return Detector(recording, replace(self.normalisation, drift=drift), self.angles_rad[views], self.origin)
+
     def read_raw(self, rows: range, frames: Array | None = None) -> Array:
         pooled = self.recording.row_binning
         frames = np.arange(self.recording.frames) if frames is None else frames
@@ -114,17 +122,8 @@ class Detector:
                 raw[index] = np.where(usable, blocks, 0).sum(axis=(1, 3), dtype=np.float64) / usable.sum(
                     axis=(1, 3)
                 )
-        mix, drift = (
-            None if part is None else part[views] for part in (recording.flat_mix, self.normalisation.drift)
-        )
-        small = Detector(
-            replace(
-                recording, projections=recording.projections.pick(views), row_binning=1, binning=1, flat_mix=mix
-            ),
-            replace(self.normalisation, drift=drift),
-            self.angles_rad[views],
-            0,
-        )
+        small = self.select_views(views)
+        small = replace(small, recording=replace(small.recording, row_binning=1, binning=1), origin=0)
         each = [small.row(raw, index, np.float32)[:2] for index in range(count)]
         stack, weights = (np.stack(part, axis=1) for part in zip(*each, strict=True))
         fill_rows(stack, weights)

@@ -20,6 +20,7 @@ class Findings:
     center_row: float | None = None  # a cone's, where the data overrule the file's
     doubts_stripes: bool = False  # each row's stripes must first pass the test of held-out views
     estimates_flat: bool = False  # where the file has none; release 0.2.0 never did
+    orbit: dict[str, float] | None = None  # the numbers of a helix or of laminography, as the options count them
 
     def suit(self, views: int) -> bool:
         """Whether they can be of a scan with so many views."""

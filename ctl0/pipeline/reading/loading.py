@@ -15,6 +15,7 @@ from ...scans.scan import Scan, unchecked_scan
 from .angles import no_angles
 from .findings import Findings
 from .headers import inspect_file, recording_of
+from .orbit_file import prepare_orbit
 from .own_units import detector_row
 from .preparation import contents, prepare_file
 from .sample import take_sample
@@ -88,6 +89,22 @@ def load(path: PathLike, **options: Any) -> Scan:
     center_row : float, optional
         The 0-based row, before binning, that lies in the plane of a cone's source; `center` is that of this row.
         By default it is found from the data where they show it, and is otherwise the file's own or the middle one.
+    pitch : float, optional
+        For a helix: how far the source rises, towards higher rows, while the angle grows by 360°. It is in the
+        unit of `bin_size`. This and each of the next four make the geometry a `VectorBeam`.
+    laminography_deg : float, optional
+        The angle between the central ray and the slices, as in `VectorBeam.laminography`. The data refine it,
+        unless `center` is given too. 0 finds an axis that nods.
+    slant_deg : float, optional
+        How far the detector is swung from facing the source, positive with its last bins farther away. The data
+        refine it likewise, and 0 finds it.
+    row_size : float, optional
+        The height of a detector pixel, in the unit of `bin_size`, if it is not square.
+    vectors : str, Path or array_like, optional
+        The whole geometry before binning, as in `VectorBeam`: an array (view, 12), or a text or ``.npy`` file of
+        one. With ``beam="parallel"`` they start with the rays' direction.
+    slices : int, optional
+        The height of a `VectorBeam`'s volume, in voxels. In laminography it must hold the object's thickness.
 
     Returns
     -------
@@ -102,7 +119,7 @@ def load(path: PathLike, **options: Any) -> Scan:
         rays * source.projections.store.dtype.itemsize * (1 + 4 / checked.every / checked.binning**2),
         f"choose some {option('rows')}, or let `ctl0 reconstruct` work through the file in slabs",
     )
-    file = prepare_file(path, checked, source, angles)
+    file = _prepared(path, checked, source, angles)
     scan = file.read()
     weights = scan.ray_weights
     assert weights is not None
@@ -129,14 +146,14 @@ def open_scan(
     job.
     """
     earlier = None if findings is None else Findings.from_json(findings)
-    return prepare_file(*_inspect(path, options), earlier, all_corrections, for_slices)
+    return _prepared(*_inspect(path, options), earlier, all_corrections, for_slices)
 
 
 def describe(path: PathLike, **options: Any) -> str:
     """Say what a file holds and what `load` would do with it, also if it has no angles."""
     path, checked, source, angles = _inspect(path, options)
-    if angles is not None:
-        return description(prepare_file(path, checked, source, angles))
+    if angles is not None or checked.vectors is not None:
+        return description(_prepared(path, checked, source, angles))
     views = source.projections.shape[0]
     sample = take_sample(path, recording_of(source, checked, 1), source.kind, np.arange(views))
     return "\n  ".join([str(path), *contents(source, sample), no_angles("it", views)])
@@ -154,6 +171,20 @@ def description(file: ScanFile) -> str:
     return "\n  ".join(
         [*lines, *(place + note for note in notes or ["no value is changed as a stripe or an outlier"]), result]
     )
+
+
+def _prepared(
+    path: Path,
+    options: Options,
+    source: Source,
+    angles: Angles | None,
+    findings: Findings | None = None,
+    all_corrections: bool = True,
+    for_slices: Callable[[Footprint], None] | None = None,
+) -> ScanFile:
+    if options.orbit_options:
+        return prepare_orbit(path, options, source, angles, findings, for_slices)
+    return prepare_file(path, options, source, angles, findings, all_corrections, for_slices)
 
 
 def _inspect(path: PathLike, given: dict[str, Any]) -> tuple[Path, Options, Source, Angles | None]:

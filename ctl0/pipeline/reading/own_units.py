@@ -5,6 +5,7 @@ from typing import Any
 from ...geometry.beam import rays_of
 from ...geometry.grid import rescaled
 from ...geometry.rays import ConeRays, FanRays
+from .orbit_file import OrbitFile
 from .scan_file import ScanFile
 
 
@@ -20,6 +21,8 @@ def bin_binning(file: ScanFile) -> int:
 
 def geometry_options(file: ScanFile) -> dict[str, Any]:
     """The options of `load` that give this geometry."""
+    if isinstance(file, OrbitFile):
+        return file.options
     rays, binning, findings = rays_of(file.geometry), bin_binning(file), file.findings
     options: dict[str, Any] = {"beam": "parallel", "center": rescaled(rays.center, binning)}
     magnification = 1.0

@@ -55,6 +55,12 @@ def contents(source: Source, sample: Sample) -> list[str]:
     return notes
 
 
+def precision(source: Source, sample: Sample) -> type:
+    stored = source.projections.store.dtype
+    wide = stored.itemsize > 4 if stored.kind == "f" else stored.itemsize > 2 and sample.kind == "line-integrals"
+    return np.float64 if wide else np.float32
+
+
 def prepare_file(
     path: Path,
     options: Options,
@@ -158,8 +164,6 @@ def prepare_file(
     if options.every > 1:
         notes.append(f"kept one view in {options.every}: {-(-views // options.every)} of {views}")
 
-    stored = source.projections.store.dtype
-    wide = stored.itemsize > 4 if stored.kind == "f" else stored.itemsize > 2 and sample.kind == "line-integrals"
     read_from = (file for part in sample.recording.parts for file in part.store.files)
     row_shifts = None if findings.row_shifts is None else np.array(findings.row_shifts)
     return ScanFile(
@@ -179,7 +183,7 @@ def prepare_file(
         _first_row=chosen.start,
         _stripes=options.stripes,
         _outliers=options.outliers,
-        _dtype=np.float64 if wide else np.float32,
+        _dtype=precision(source, sample),
     )
 
 

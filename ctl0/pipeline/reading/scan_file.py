@@ -20,6 +20,7 @@ from ...calibration.diagnosis.stripe_check import do_stripes_help
 from ...calibration.row_threads import for_each_row
 from ...geometry.beam import Geometry, packed, unpacked
 from ...geometry.footprint import Cut, Footprint, clipped, widened
+from ...geometry.rays import Rays
 from ...scans.gaps import ROW_REACH, fill_rows
 from ...scans.scan import Scan, unchecked_scan
 from .detector import Detector, Row
@@ -42,7 +43,7 @@ class ScanFile:
     path : Path
     files : tuple of Path
         Every file that is read, angles, flats and darks included.
-    geometry : ParallelBeam, FanBeam or ConeBeam
+    geometry : ParallelBeam, FanBeam, ConeBeam or VectorBeam
     length_unit : {"mm", "nm", None}
         The unit of the geometry's lengths; None if they are in bins.
     rows : int
@@ -161,9 +162,12 @@ class ScanFile:
         weights = np.empty_like(stack)
         kept, angles_rad = slice(None, None, self._every), self._detector.angles_rad
         shifts = None if self.findings.shifts is None else np.array(self.findings.shifts)
-        every_view = self.footprint.rays.replace(angles_rad=angles_rad, shifts=shifts)
         first = self._held(0, self.rows).start
         from_copy = None if copy is None else lambda rows: copy(rows.start - first, rows.stop - first)
+
+        def plane(index: int) -> Rays:
+            every_view = self.footprint.rays.replace(angles_rad=angles_rad, shifts=shifts)
+            return every_view.in_plane(held[index] - self._first_row)
 
         def correct(index: int, row: Row) -> list[int]:
             """Store a row, and return the counts for the notes."""
@@ -171,9 +175,10 @@ class ScanFile:
             masked = (weight == 0) & ~row.unlit
             broken, strong, is_evened = masked.all(axis=0), np.zeros(0), False
             if self._stripes:
-                rays = every_view.in_plane(held[index] - self._first_row)
                 stripes = remove_stripes(values, weight == 0, angles_rad, self._warp.center_at(held[index]))
-                if not self.findings.doubts_stripes or do_stripes_help(Sinogram(values, weight, rays), stripes):
+                if not self.findings.doubts_stripes or do_stripes_help(
+                    Sinogram(values, weight, plane(index)), stripes
+                ):
                     values, strong, is_evened = stripes.values, stripes.strong, stripes.is_widespread
                     weight[:, stripes.dead] = 0
                     broken |= stripes.dead

@@ -79,7 +79,10 @@ def sized_frames(settings: Ini, files: list[Path], rows_key: str, bins_key: str)
 
 
 def helical(settings: Ini, evidence: str) -> ValueError:
-    return ValueError(f"{settings.path} is of a helical scan ({evidence}); ctl0 reconstructs circular orbits only")
+    return ValueError(
+        f"{settings.path} is of a helical scan ({evidence}), whose heights ctl0 cannot read from it. Put the "
+        "pictures in a folder without it, and give --pitch with the angles and the distances, or --vectors"
+    )
 
 
 _SLIGHT_LEAN_DEG = 0.2  # moves a point 300 pixels from the middle by about one
@@ -91,9 +94,11 @@ def check_lean(settings: Ini, key: str) -> None:
     lean = settings.number(key, 0.0)
     stated = f"{settings.path} states that the axis leans towards the source ({key.split('/')[1]}={lean:g})"
     if abs(lean) > _STEEP_LEAN_DEG:
-        raise ValueError(f"{stated}; ctl0 needs an axis at right angles to the beam")
+        raise ValueError(
+            f"{stated}. Put the pictures in a folder without it, and give --laminography with the other flags"
+        )
     if abs(lean) > _SLIGHT_LEAN_DEG:
-        _checks.warn(f"{stated}. That is not corrected, so edges far from the middle may be blurred")
+        _checks.warn(f"{stated}. Unless --laminography corrects that, edges far from the middle may be blurred")
 
 
 _SQUARE = 0.005  # sides that differ by less than this share are equal
