@@ -1,6 +1,9 @@
 """Helical scans, laminography and a perturbed orbit, for docs/orbits.md.
 
-python benchmarks/orbits.py [accuracy] [speed] [quality] [memory] [--size N] [--seed K] [--picture FILE.png]
+python benchmarks/orbits.py [accuracy] [speed] [quality] [peer] [calibration] [memory]
+        [--size N] [--seed K] [--picture FILE.png]
+
+`peer` needs mbirjax, from the `benchmark-cone` extra.
 """
 
 import argparse
@@ -13,8 +16,10 @@ from volumes import table
 
 import ctl0
 from ctl0._kernels.threads import limit_threads
-from ctl0.geometry.beam import unpacked
+from ctl0.geometry.beam import packed, unpacked
+from ctl0.geometry.vector_rays import VectorRays
 from ctl0.pipeline.layout import lay_out
+from ctl0.pipeline.reading.loading import open_scan
 
 FOLDER = tempfile.TemporaryDirectory()
 
@@ -159,6 +164,30 @@ def quality(arguments):
         draw(pictures, arguments.picture)
 
 
+def peer(arguments):
+    import mbirjax
+
+    rows = []
+    for name, (phantom, beam) in list(cases(arguments.size, arguments.seed).items())[:2]:
+        truth = ctl0.phantom(phantom, beam.image_size, slices=beam.slices, supersample=3)
+        data = ctl0.add_gaussian_noise(
+            ctl0.phantom_sinogram(phantom, beam, supersample=2), 0.01, seed=arguments.seed
+        )
+        angles, heights = (each.astype(np.float32) for each in (beam.angles_rad, beam.vectors[:, 2]))
+        model = mbirjax.ConeBeamModel(data.shape, angles, 6 * beam.bins, 3 * beam.bins, helical_z_shifts=heights)
+        spare = beam.rows  # slices, for all that the rays cross
+        model.set_params(delta_det_channel=2.0, delta_det_row=2.0, verbose=0)
+        model.set_params(delta_voxel=1.0, recon_shape=(*truth.shape[1:], len(truth) + 2 * spare))
+        scores = []
+        for sharpness in 1, 0, -1:
+            model.set_params(sharpness=sharpness)
+            volume = np.asarray(model.recon(data.astype(np.float32))[0]).transpose(2, 0, 1)
+            scores.append(f"{ctl0.psnr(volume[spare:-spare], truth):.2f}")
+            print(name, scores, flush=True)
+        rows.append([name, *scores])
+    table("mbirjax on the helix, PSNR in dB:", ["object", "its default", "sharpness 0", "sharpness −1"], rows)
+
+
 def draw(pictures, path):
     from matplotlib.figure import Figure
 
@@ -178,6 +207,32 @@ def draw(pictures, path):
     figure.savefig(path, dpi=100)
 
 
+def calibration(_):
+    size, turn, rows = 96, np.arange(0, 360, 9.0), []
+    shapes, shared = cases(size, 1), lengths(size) | {"center": 44.1, "image_size": 84}
+    helix = ctl0.ConeBeam(angles_deg=np.arange(0, 1500, 11.0), rows=32, **shared)
+    flat, circle = (ctl0.ConeBeam(angles_deg=turn, rows=count, slices=32, **shared) for count in (size, 64))
+    for name, phantom, cone, truth, given in (
+        ("helix", shapes["core"][0], helix, {"pitch": 30}, {"pitch": 30}),
+        (
+            "laminography at 32°",
+            shapes["plate"][0],
+            flat,
+            {"lean_deg": 32},
+            {"laminography_deg": 30, "slices": 32},
+        ),
+        ("a slant of 6°", "pebble", circle, {"slant_deg": 6}, {"slant_deg": 0}),
+        ("a nod of 1.5°", "pebble", circle, {"lean_deg": 1.5}, {"laminography_deg": 0}),
+    ):
+        rays, grid = unpacked(cone)
+        data = ctl0.phantom_sinogram(phantom, packed(VectorRays.of_cone(rays, **truth), grid))
+        np.save(path := Path(FOLDER.name) / "scan.npy", ctl0.add_gaussian_noise(data, 0.01, seed=0).astype("f4"))
+        distances = {key: value for key, value in lengths(size).items() if key != "bins"}
+        found = open_scan(path, angles_deg=cone.angles_deg, **distances, **given).findings.orbit
+        rows.append([name, str(given), f"{found['center']:.2f}", f"{found[next(iter(given))]:.2f}"])
+    table("96 bins, the centre at 44.1, 1% noise:", ["scan", "given", "centre", "found"], rows)
+
+
 def memory(_):
     rows = []
     for turns in 10, 40, 160:
@@ -188,7 +243,7 @@ def memory(_):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, speed, quality, memory)}
+    parts = {part.__name__: part for part in (accuracy, speed, quality, peer, calibration, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--size", type=int, default=64)

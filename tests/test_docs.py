@@ -27,6 +27,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
         "docs/grids.md",
         "docs/solvers.md",
         "docs/cone.md",
+        "docs/orbits.md",
         "docs/volumes.md",
         "docs/command-line.md",
     ],

@@ -113,7 +113,7 @@ def test_a_slab_does_not_grow_with_the_helix():
         geometry = helix(turns, bins=256, rows=64, pitch=64, source_to_axis=800, source_to_detector=1600)
         return layout.lay_out(unpacked(geometry), {"method": "tv", "coupling": 1.0}, 2e9).bytes
 
-    assert max(planned(30), planned(100)) < 2e9 and planned(100) < 1.4 * planned(30)
+    assert max(short := planned(15), long := planned(50)) < 2e9 and long < 1.4 * short
 
 
 def saved(folder, data):
@@ -210,3 +210,10 @@ def test_every_beam_draws_its_source_where_its_formula_says():
         np.testing.assert_allclose(lines["detector"][:, 0], -72, atol=0.5)
         assert len(figure.axes) == panels and lines["detector"][0, 1] < 0
     assert ctl0.ParallelBeam(angles_deg=[0], bins=4).plot()._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_stripe_goes_and_an_outline_at_the_detectors_end_stays(shapes, tmp_path):
+    data = scanned(shapes["core"], geometry := helix(bins=32, center=16.7, image_size=36))[0]
+    striped = data + 0.1 * data.max() * (np.arange(32) == 13)
+    loaded = ctl0.load(saved(tmp_path, striped), vectors=geometry.vectors, air=0).sinogram
+    assert np.abs(loaded - data).max() < 0.04 * data.max()

@@ -8,7 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..._checks import Array
 from ...calibration.axis.center import best_rows
+from ...calibration.corrections.stripes import Stripes
 from ...calibration.corrections.warp import Warp
 from ...geometry.beam import packed
 from ...geometry.footprint import Footprint, footprint_of
@@ -25,6 +27,7 @@ from .preparation import contents, precision
 from .sample import take_sample
 from .scan_file import ScanFile
 
+_NEAR_AN_END = 6  # bins; half of the window in which stripes are found
 _ALONG_THE_BINS = 0.5  # the sine of an angle; a point that travels more along the rows may look like a stripe
 
 
@@ -38,6 +41,12 @@ class OrbitFile(ScanFile):
         """Stripes are then judged by these views alone."""
         detector = self._detector.select_views(np.arange(self.geometry.views)[views])
         return dataclasses.replace(self, geometry=self.geometry.select_views(views), _detector=detector)
+
+    def _find_stripes(self, values: Array, masked: Array, center: float) -> Stripes:
+        """An object's outline stays on its bins too. Only its mirror image tells, and near an end that is lost."""
+        found, bins = super()._find_stripes(values, masked, center), values.shape[1]
+        is_told = np.abs(np.arange(bins) - center) <= min(center, bins - 1 - center) - _NEAR_AN_END
+        return Stripes(np.where(is_told | found.dead, found.values, values), found.offsets * is_told, found.dead)
 
 
 def prepare_orbit(

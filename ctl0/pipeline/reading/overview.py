@@ -11,6 +11,8 @@ from .scan_file import ScanFile
 
 def overview(file: ScanFile) -> Overview:
     row, footprint = file.object_rows[0], file.footprint
+    if not footprint.rays.has_planes:
+        raise ValueError("--figure shows the row of one slice, which a VectorBeam has not; leave it out")
     rows = footprint.rows_seeing(footprint.slices_at_axis(range(row, row + 1)))
     scan = file.read(rows.start, rows.stop)
     plane = measurement_of(scan).in_plane(min(max(row, rows[0]), rows[-1]) - rows.start)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ... import _checks
 from ..._checks import Array
-from ...calibration.corrections.stripes import remove_stripes
+from ...calibration.corrections.stripes import Stripes, remove_stripes
 from ...calibration.corrections.warp import Warp
 from ...calibration.diagnosis.hardening import stretched
 from ...calibration.diagnosis.outliers import mask_outliers
@@ -175,7 +175,7 @@ class ScanFile:
             masked = (weight == 0) & ~row.unlit
             broken, strong, is_evened = masked.all(axis=0), np.zeros(0), False
             if self._stripes:
-                stripes = remove_stripes(values, weight == 0, angles_rad, self._warp.center_at(held[index]))
+                stripes = self._find_stripes(values, weight == 0, self._warp.center_at(held[index]))
                 if not self.findings.doubts_stripes or do_stripes_help(
                     Sinogram(values, weight, plane(index)), stripes
                 ):
@@ -208,6 +208,9 @@ class ScanFile:
         if evened:
             notes.append(f"evened out faint stripes (rings) across {evened} rows")
         return stack, weights, notes
+
+    def _find_stripes(self, values: Array, masked: Array, center: float) -> Stripes:
+        return remove_stripes(values, masked, self._detector.angles_rad, center)
 
     def _fill_rows(self, held: range, stack: Array, weights: Array) -> list[str]:
         """Rows that give no value are made from their neighbours, whether or not those were asked for."""
