@@ -94,7 +94,7 @@ def test_a_helix_in_slabs_is_the_whole_one(shapes, settings, limit, monkeypatch)
     data, _ = scanned(shapes["core"], geometry := helix(6))
     whole = ctl0.reconstruct(data, geometry, **settings).image
     monkeypatch.setattr(volume, "lay_out", lambda *_: layout.Layout(14, 0))
-    assert 0 < error(ctl0.reconstruct(data, geometry, **settings).image, whole) + 1e-12 < limit
+    assert error(ctl0.reconstruct(data, geometry, **settings).image, whole) < limit
     part = ctl0.reconstruct(data, geometry, **settings, roi="20:30,3:20,5:18")
     assert error(part.image, whole[20:30, 3:20, 5:18]) < limit
     np.testing.assert_allclose(part.geometry.slice_positions(), geometry.slice_positions()[20:30])
