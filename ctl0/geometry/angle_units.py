@@ -45,3 +45,10 @@ def _is_golden(angles_rad: Array) -> bool:
     ratio = (math.sqrt(5) - 1) / 2
     golden_steps = math.pi * np.array([ratio, 1 - ratio, 2 * ratio, 2 - 2 * ratio])
     return bool(np.abs(np.median(np.diff(np.sort(angles_rad))) - golden_steps).min() < 1e-3)
+
+
+def starts_again(angles_rad: Array) -> bool:
+    """Whether they turn steadily one way, but go back by 360° on the way. A helix's must count on."""
+    steps = np.diff(np.unwrap(angles_rad))
+    is_steady = len(steps) > 2 and bool((steps > 0).all() or (steps < 0).all())
+    return is_steady and 0 < float(np.mean(np.abs(np.diff(angles_rad)) > math.pi)) < 0.25

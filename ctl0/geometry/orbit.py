@@ -15,6 +15,7 @@ _NO_PITCH = 0.25  # rows in a turn, or in all the views if they make less
 # second. A helix's detector may lean by that too.
 _SLANT_DEG, _ROLL_DEG = 10, 5
 _MOST_OFFSET = 0.15  # of the detector's width
+_MOST_LIFT = 0.1  # of its height; every view must see the same slices
 _FEWEST_VIEWS = 4  # fewer lie on a helix whatever they are
 
 
@@ -52,6 +53,9 @@ def orbit_of(rays: VectorRays) -> Orbit:
     strays = np.linalg.norm(source - (0, -radius, height) - np.outer(angles, (0, 0, rise)), axis=1)
     if strays.max() >= _STRAY * radius:
         raise NoFormula(f"view {strays.argmax()} lies on no one circle or helix about Z with the others")
+    lifts = own[:, 1, 2] - rise * angles
+    if np.ptp(lifts) > max(_MOST_LIFT * rays.rows, 2) * np.linalg.norm(own[0, 3]):
+        raise NoFormula("the detector rises or falls without a source that does so too")
     along_bins = np.abs(unit(own[:, 2]))
     is_askew = (along_bins[:, 0] < math.cos(math.radians(_SLANT_DEG))) | (along_bins[:, 2] > _sine(_ROLL_DEG))
     if is_askew.any():

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
+from .angle_units import starts_again
 from .beam import (
     MAX_BINS,
     MAX_IMAGE_SIZE,
@@ -145,6 +146,10 @@ class VectorBeam(Geometry):
     def _from_cone(cls, arguments: dict[str, Any], row_size: float | None, pitch: float, lean_deg: float) -> Self:
         row_size = None if row_size is None else _checks.number("row_size", row_size, above=0)
         cone = ConeBeam(**arguments)
+        if pitch and starts_again(cone.angles_rad):
+            _checks.warn(
+                "the angles go back by 360°, and so would the source's height; count on, as np.unwrap does"
+            )
         rays = VectorRays.of_cone(cast(ConeRays, cone._rays), row_size, pitch, lean_deg)
         if arguments.get("slices") is None:
             height = cone.rows * cone.bin_size_at_axis * (row_size or cone.bin_size) / cone.bin_size

@@ -217,3 +217,14 @@ def test_a_stripe_goes_and_an_outline_at_the_detectors_end_stays(shapes, tmp_pat
     striped = data + 0.1 * data.max() * (np.arange(32) == 13)
     loaded = ctl0.load(saved(tmp_path, striped), vectors=geometry.vectors, air=0).sinogram
     assert np.abs(loaded - data).max() < 0.04 * data.max()
+
+
+def test_angles_that_start_again_do_not_lower_the_source(tmp_path):
+    geometry = helix()
+    path, angles = saved(tmp_path, np.ones(geometry.sinogram_shape, np.float32)), geometry.angles_deg % 360
+    given = {"angles_deg": angles, "pitch": 9, "center": 11.5, "kind": "line-integrals", "air": 0}
+    np.testing.assert_allclose(ctl0.load(path, **given, **LENGTHS).geometry.vectors, geometry.vectors, atol=1e-9)
+    with pytest.warns(ctl0.DataWarning, match="go back by 360"):
+        helix(angles_deg=angles)
+    with pytest.raises(ValueError, match=r"no filtered back-projection.*the detector rises"):
+        ctl0.reconstruct(ctl0.load(path, **given), method="fbp")  # a helix of parallel rays

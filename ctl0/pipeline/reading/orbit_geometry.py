@@ -10,6 +10,7 @@ import numpy as np
 
 from ... import _checks
 from ...calibration.orbit_fit import Numbers
+from ...geometry.angle_units import starts_again
 from ...geometry.beam import sides
 from ...geometry.grid import Grid, rescaled
 from ...geometry.rays import ConeRays, FanRays
@@ -85,8 +86,10 @@ class Stage:
         fan, unit, note = file_rays(source, options, angles.radians)
         distances = (fan.source_to_axis, fan.source_to_detector) if isinstance(fan, FanRays) else (1.0, 1.0)
         center_row = source.geometry.get("center_row", (rows - 1) / 2)
+        if is_wrapped := bool(options.pitch) and starts_again(angles.radians):
+            note += "; the angles are counted on past 360°"
         cone = ConeRays(
-            angles_rad=angles.radians,
+            angles_rad=np.unwrap(angles.radians) if is_wrapped else angles.radians,
             rows=rows,
             bins=bins,
             center=(bins - 1) / 2,
