@@ -3,7 +3,7 @@
 python benchmarks/orbits.py [accuracy] [speed] [quality] [peer] [calibration] [memory]
         [--size N] [--seed K] [--picture FILE.png]
 
-`peer` needs mbirjax, from the `benchmark-cone` extra.
+`peer` needs mbirjax, from the `benchmark-cone` extra. If JAX's devices wait for each other, pin it to one core.
 """
 
 import argparse
