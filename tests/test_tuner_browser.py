@@ -133,5 +133,5 @@ def test_moving_a_slider_changes_the_picture_and_its_psnr(page):
 
     page.set_viewport_size({"width": 700, "height": 1200})
     titles = page.locator(".ctl0-title, .ctl0-title > .widget-html-content")
-    assert titles.count() == 6
+    assert titles.count() == 8  # two elements for each of the four pictures
     assert titles.evaluate_all("all => all.every(title => title.scrollWidth <= title.clientWidth)")
