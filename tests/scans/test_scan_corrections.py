@@ -1,3 +1,4 @@
+import itertools
 import pickle
 import tracemalloc
 
@@ -7,6 +8,7 @@ import pytest
 from scan_kit import ANGLES, CENTER, COUNTS, DARK, FLAT, OBJECTS, SINOGRAM, STACK, project, write_exchange
 
 import ctl0
+from ctl0.calibration.corrections.stripes import remove_stripes
 from ctl0.pipeline.reading import detector
 from ctl0.pipeline.reading.loading import open_scan
 
@@ -78,6 +80,18 @@ def test_the_pixels_of_a_simulated_scan_are_not_stripes(load_array, views):
     scan = load_array(sinogram, center=None)
     assert np.array_equal(scan.sinogram, sinogram)
     assert scan.geometry.center == geometry.center
+
+
+@pytest.mark.parametrize("bore", [0, 0.9, 0.97])
+def test_the_outline_of_a_pipe_near_the_detectors_end_is_no_stripe(bore):
+    bins, angles = 400, np.deg2rad(np.arange(0, 360, 9))
+    noise = np.random.default_rng(0).normal(0, 1e-3, (len(angles), bins))
+    for center, gap in itertools.product([199.5, 200.8, 205.5], np.arange(-3, 8, 0.7)):
+        across, radius = (np.arange(4 * bins) - 1.5) / 4 - center, bins - 1 - center - gap
+        outer, inner = (np.sqrt(np.maximum(each**2 - across**2, 0)) for each in (radius, bore * radius))
+        sinogram = (outer - inner).reshape(bins, 4).mean(axis=1) / (outer - inner).max() + noise
+        left = remove_stripes(sinogram, np.zeros(noise.shape, bool), angles, center).values
+        np.testing.assert_allclose(left, sinogram, atol=0.01)
 
 
 def test_counts_without_air_or_flats_give_warnings(load_array):

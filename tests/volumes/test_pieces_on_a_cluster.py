@@ -1,4 +1,4 @@
-"""A cone's bricks and tiles on Dask: the same pieces as on this machine, and a stopped run goes on."""
+"""A cone's bricks and tiles, and a helix's slabs, on Dask: the same pieces as on this machine, and a stopped run goes on."""
 
 import logging
 import signal
@@ -64,3 +64,17 @@ def test_a_cluster_goes_on_to_the_volume_that_this_machine_gives(tmp_path, monke
     assert any("in bricks" in note for note in there.notes) == (pieces == "bricks")
     np.testing.assert_array_equal(np.load(there.path), here)
     assert ctl0.psnr(here, ctl0.phantom("pebble", 40, supersample=2, slices=32)) > 22
+
+
+def test_a_cluster_gives_the_helix_that_this_machine_gives(tmp_path, monkeypatch, client):
+    helix = ctl0.VectorBeam.helical(pitch=9, angles_deg=np.arange(0, 1440, 19), rows=10, bins=24, **CONE)
+    np.save(scan := tmp_path / "scan.npy", ctl0.phantom_sinogram("pebble", helix))
+    monkeypatch.setattr(steps, "file_layout", lambda *_: layout.Layout(16, 10**6))
+    options = {"vectors": helix.vectors, "kind": "line-integrals", "method": "tv", "lam": 0.5, "supersample": 1}
+    here, there = (
+        np.load(ctl0.reconstruct_file(scan, tmp_path / f"{name}.npy", scheduler=scheduler, **options).path)
+        for name, scheduler in (("here", None), ("there", client))
+    )
+    assert len(here) > 32
+    np.testing.assert_array_equal(there, here)
+    assert ctl0.psnr(here, ctl0.phantom("pebble", 24, supersample=2, slices=len(here))) > 22

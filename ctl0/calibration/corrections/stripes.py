@@ -99,12 +99,12 @@ def _bend(profile: Array) -> Array:
 _NEARBY = 5  # bins that count as one place, to allow for a stripe's width and a slightly wrong centre
 
 
-def _at_mirror(values: Array, center: float | None) -> Array:
-    """Return the largest value near each bin's mirror image; NaN where that is off the detector."""
-    if center is None:
-        return np.full(len(values), np.nan)
+def _at_mirror(values: Array, center: float | None) -> tuple[Array, Array]:
+    """Return the largest value near each bin's mirror image, and whether that lies well on the detector."""
     bins = np.arange(len(values))
-    return np.interp(2 * center - bins, bins, ndimage.maximum_filter1d(values, _NEARBY), left=np.nan, right=np.nan)
+    mirror = -1 - bins if center is None else 2 * center - bins
+    largest = np.interp(mirror, bins, ndimage.maximum_filter1d(values, _NEARBY), left=0, right=0)
+    return largest, (mirror >= _NEARBY // 2) & (mirror <= bins[-1] - _NEARBY // 2)
 
 
 _AGREEMENT_SIGMAS = 4.5  # the quarters must agree in sign this much more often than by chance
@@ -167,13 +167,12 @@ def _strong_offsets(sinogram: Array, block_steps: Array, center: float | None, f
     # detector, a spike counts only if taking it away leaves the profile smooth.
     left_over = ndimage.maximum_filter1d(_bend(profile - spikes), _ROUGHNESS_BINS)
     left_over[: _WINDOW // 2] = left_over[-(_WINDOW // 2) :] = np.inf
-    mirrored = _at_mirror(np.maximum(_bend(profile), np.abs(spikes)), center)
-    rival = np.where(np.isnan(mirrored), _UNMIRRORED_CAUTION * left_over, mirrored)
-    return np.where(
-        rival <= np.maximum(_RIVAL_SHARE * np.abs(spikes), _RIVAL_SIGMAS * noise + _SPIKE_FLOORS * floor),
-        spikes,
-        0,
-    )
+    mirrored, is_seen = _at_mirror(np.maximum(_bend(profile), np.abs(spikes)), center)
+    rival = np.maximum(mirrored, np.where(is_seen, 0, _UNMIRRORED_CAUTION * left_over))
+    spikes *= rival <= np.maximum(_RIVAL_SHARE * np.abs(spikes), _RIVAL_SIGMAS * noise + _SPIKE_FLOORS * floor)
+    # The foot of an outline can stick out of a slope too. But taking that away makes a stripe, and mends none.
+    before, after = (ndimage.uniform_filter1d(_bend(each), _NEARBY) for each in (profile, profile - spikes))
+    return np.where(after < before, spikes, 0)
 
 
 _SMOOTH_QUANTILE = 0.25  # the roughness of smooth parts; adding it keeps a chance calm from taking all weight
@@ -230,10 +229,9 @@ def _erratic(sinogram: Array, masked: Array, center: float | None, floor: float)
         outside = column_medians(np.abs(own - np.median(around, axis=2))) > _OUTSIDE_SHARE * bend[suspects]
         # Where there is no mirror image: a bad pixel differs equally from both sides, and a pipe's wall does not.
         low, high = np.sort([column_medians(np.abs(own - around[..., k])) for k in (1, 5)], axis=0)
-        mirrored = _at_mirror(bend, center)[suspects]
-        erratic[suspects] |= outside & np.where(
-            np.isnan(mirrored), low > _EVEN_SIDES * high, mirrored < _MIRRORED_BEND * bend[suspects]
-        )
+        mirrored, is_seen = (each[suspects] for each in _at_mirror(bend, center))
+        is_alone = mirrored < _MIRRORED_BEND * bend[suspects]
+        erratic[suspects] |= outside & is_alone & (is_seen | (low > _EVEN_SIDES * high))
     return erratic
 
 
