@@ -1,10 +1,13 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each interpreter that a test starts compiles all the source
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores Ctrl-C
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores; tests of threads ask for their own
     os.environ.update(CTL0_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 

@@ -30,6 +30,7 @@ def test_threads_and_processes_give_the_parents_image(tmp_path):
         def solve(_):
             geometry = ctl0.ParallelBeam(angles_deg=range(0, 180, 4), bins=256)
             options = dict(lam=1, window=1, blur=0, supersample=1, ray_model="joseph", max_iterations=2)
+            options["method"] = "steered"
             return ctl0.reconstruct(ctl0.phantom_sinogram("shaded", geometry), geometry, **options).image.tobytes()
 
         if __name__ == "__main__":

@@ -106,6 +106,7 @@ def test_a_file_run_reads_the_rows_that_its_slices_need(leaning, whole, tmp_path
 def test_a_run_in_slabs_resumes_bit_for_bit(leaning, tmp_path, monkeypatch):
     monkeypatch.setattr(slabs, "cone_slab", lambda *arguments: 10)
     options = KNOWN | {"arc_deg": 360, "method": "tv", "lam": 1, "supersample": 1, "max_iterations": 10}
+    options["coupling"] = 1
     solve, read = Job.solve, []
     ctl0.reconstruct_file(leaning, tmp_path / "whole.npy", **options)
     truth = 0.04 * ctl0.phantom("pebble", 40, supersample=4, slices=28)

@@ -45,8 +45,9 @@ def test_black_borders_are_not_the_air_of_line_integrals(load_array):
 
 
 def test_kind_and_air_can_be_given(load_array):
-    assert np.array_equal(load_array(np.exp(-TRUTH), kind="line-integrals", align=False).sinogram, np.exp(-TRUTH))
-    np.testing.assert_allclose(load_array(0.5 * np.exp(-TRUTH), air=1, align=False).sinogram, TRUTH + np.log(2))
+    truth, plain = TRUTH[::6], {"align": False, "outliers": False}
+    assert np.array_equal(load_array(np.exp(-truth), kind="line-integrals", **plain).sinogram, np.exp(-truth))
+    np.testing.assert_allclose(load_array(0.5 * np.exp(-truth), air=1, **plain).sinogram, truth + np.log(2))
 
 
 def test_without_flats_each_row_has_its_own_air(load_array):

@@ -12,7 +12,7 @@ import ctl0
 from ctl0.pipeline.reading.loading import open_scan
 
 pytestmark = pytest.mark.filterwarnings("error::ctl0.DataWarning")
-QUICK = {"method": "tv", "lam": 3, "max_iterations": 12, "supersample": 1}
+QUICK = {"method": "tv", "lam": 3, "max_iterations": 12, "supersample": 1, "ray_model": "joseph"}
 
 
 def correlation(a, b):
@@ -89,7 +89,7 @@ def test_nexus_file_with_dangling_links(public_data):
 
 def test_the_cylinders_correlated_noise_counts_in_full(public_data):
     lengths = {"source_to_axis": 308.7, "source_to_detector": 457.7, "bin_size": 0.37026}
-    scan = ctl0.load(public_data / "cylinder_row/sinogram.tif", arc_deg=-360, **lengths)
+    scan = ctl0.load(public_data / "cylinder_row/sinogram.tif", arc_deg=-360, outliers=False, **lengths)
     # Distant bins of air differ by far more than neighbours do, and struts pass both ends of the detector.
     for views in (scan, scan.select_views(slice(None, None, 24))):
         assert 0.06 < ctl0.reconstruct(views, **QUICK | {"max_iterations": 1}).settings["noise"] < 0.13

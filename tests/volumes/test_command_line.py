@@ -141,8 +141,8 @@ def test_a_missing_extra_is_named(command, monkeypatch, scan_path):
 
 def test_ctrl_c_and_kill_of_the_real_command(command, tmp_path, make_counts, write_scan):
     write_scan("scan.h5", make_counts(80))
-    line = "reconstruct scan.h5 --method tv --lam 1 --max-iterations 3 --center 15.5 --no-stripes -q -o"
-    arguments = line.split()
+    line = "reconstruct scan.h5 --method tv --lam 1 --max-iterations 3 --center 15.5 --no-stripes --no-outliers"
+    arguments = f"{line} --coupling 1 --supersample 2 --ray-model joseph -q -o".split()
 
     def rows_done():
         state = tmp_path / "a.tif.unfinished" / "state.json"

@@ -202,6 +202,7 @@ def test_a_dry_run_leaves_an_output_and_an_unfinished_run_alone(scan_path, tmp_p
     for path, content in files.items():
         path.write_bytes(content)
     command = "reconstruct", scan_path, "-o", tmp_path / "a.npy", "--dry-run", "--overwrite", "--memory-gb", "1"
+    command += "--method", "tv", "--supersample", "1", "--coupling", "0"
     done = subprocess.run([sys.executable, "-m", "ctl0", *map(str, command)], capture_output=True, text=True)
     assert "would write" in done.stdout
     assert json.loads(done.stdout.split("settings: ")[1])["lam"] > 0

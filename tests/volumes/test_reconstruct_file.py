@@ -32,7 +32,7 @@ def test_default_volume_equals_the_one_in_memory_for_any_threads(tmp_path, scan_
     assert names(tmp_path) == ["a.npy", "b.npy"]
 
 
-@pytest.mark.parametrize("options", [{}, {"rows": slice(3, 21), "binning": 2, "every": 3}])
+@pytest.mark.parametrize("options", [{"outliers": False}, {"rows": slice(3, 21), "binning": 2, "every": 3}])
 @pytest.mark.parametrize("layout", ["plain", "projections", "blocks", "sinograms", "tiffs", "mrc"])
 def test_every_layout_gives_the_same_volume(tmp_path, monkeypatch, make_counts, write_scan, layout, options):
     monkeypatch.setattr(staging, "_TILE_BYTES", 5000)
@@ -93,8 +93,8 @@ def test_weights_come_from_the_few_rows_that_hold_the_object(tmp_path, make_coun
     counts[:, 20] = 0  # a dead detector row
     path = write_scan(tmp_path / "scan.h5", counts)
     with pytest.warns(ctl0.DataWarning, match="rows 20:24: masked"):
-        whole = ctl0.reconstruct_file(path, tmp_path / "a.npy", **QUICK)
-    part = ctl0.reconstruct_file(path, tmp_path / "b.npy", rows=slice(4, 6), **QUICK)
+        whole = ctl0.reconstruct_file(path, tmp_path / "a.npy", coupling=0, **QUICK)
+    part = ctl0.reconstruct_file(path, tmp_path / "b.npy", rows=slice(4, 6), coupling=0, **QUICK)
     for name in ("scale", "noise"):
         assert whole.settings[name] == pytest.approx(part.settings[name], rel=0.2)
     volume = np.load(whole.path)

@@ -21,8 +21,8 @@ from ctl0.pipeline.reading.scan_file import ScanFile
 resource = pytest.importorskip("resource")
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
-FBP = {"method": "fbp", "center": 15.5, "stripes": False}
-TV = {"method": "tv", "center": 15.5, "lam": 1, "max_iterations": 5, "supersample": 1, "stripes": False}
+FBP = {"method": "fbp", "center": 15.5, "stripes": False, "outliers": False, "align": False, "tilt_deg": 0}
+TV = FBP | {"method": "tv", "lam": 1, "max_iterations": 5, "supersample": 1}
 TV["coupling"] = 0  # for slabs of four rows; test_coupled_slices.py has the others
 
 
@@ -69,9 +69,12 @@ def unfinished(tmp_path, monkeypatch, scan_path):
 
 
 @pytest.mark.parametrize(("name", "step"), [("a.h5", 2), ("a", 7), ("a.zarr", 11)])
-def test_sigkill_between_changes_to_the_disk(tmp_path, scan_path, name, step):
-    new = content(ctl0.reconstruct_file(scan_path, tmp_path / name, **FBP).path)
-    older = ctl0.reconstruct_file(scan_path, tmp_path / f"old-{name}", rows=slice(2), **FBP).path
+def test_sigkill_between_changes_to_the_disk(tmp_path, make_counts, write_scan, name, step):
+    # Too few bins for a pilot, so that each of the many runs starts at once.
+    scan_path = write_scan(tmp_path / "scan.h5", make_counts(10, bins=15), chunks=(1, 10, 15), compression="gzip")
+    options = FBP | {"center": 7}
+    new = content(ctl0.reconstruct_file(scan_path, tmp_path / name, **options).path)
+    older = ctl0.reconstruct_file(scan_path, tmp_path / f"old-{name}", rows=slice(2), **options).path
     resumed = set()
     for moment in itertools.count(0, step):
         folder = tmp_path / str(moment)
@@ -88,13 +91,13 @@ def test_sigkill_between_changes_to_the_disk(tmp_path, scan_path, name, step):
                     os.kill(os.getpid(), signal.SIGKILL)
 
             sys.addaudithook(kill)
-            ctl0.reconstruct_file(scan_path, output, overwrite=True, **FBP)
+            ctl0.reconstruct_file(scan_path, output, overwrite=True, **options)
 
         if (code := forked(run_until_killed)) == 0:
             break
         assert code == -signal.SIGKILL
         assert not output.exists() or content(output) in (content(older), new)
-        resumed.add(ctl0.reconstruct_file(scan_path, output, overwrite=True, **FBP).resumed_rows)
+        resumed.add(ctl0.reconstruct_file(scan_path, output, overwrite=True, **options).resumed_rows)
         assert content(output) == new
         assert names(folder) == [name]
     assert resumed == {0, 4, 8, 10} if name == "a.h5" else resumed - {0}
@@ -192,7 +195,8 @@ def test_other_settings_are_refused_and_cost_nothing(unfinished, change, words):
 
 def test_overwrite_starts_another_job_from_nothing(unfinished, read_output):
     written = ctl0.reconstruct_file(*unfinished, overwrite=True, **FBP | {"center": 14.0})
-    expected = ctl0.reconstruct(ctl0.load(unfinished[0], center=14.0, stripes=False), method="fbp").image
+    scan = ctl0.load(unfinished[0], center=14.0, stripes=False, outliers=False)
+    expected = ctl0.reconstruct(scan, method="fbp").image
     np.testing.assert_array_equal(read_output(written.path), expected)
 
 
