@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
+from ..geometry.rays import Rays
 from ..noise import MEDIAN_OF_NORMAL
 from ..operators.cosine_transform import squared_frequency, to_cosines
 from ..solvers.image_problem import ImageProblem
@@ -36,6 +37,14 @@ def _directions(problem: Problem) -> Array:
     return np.unique(np.floor(folded * problem.grid.side / 2), return_inverse=True)[1]
 
 
+def _away_from_a_helix_ends(rays: Rays) -> Array:
+    """The first and last half turn see slices that lack a side. The weakest penalty would predict those best."""
+    angles = rays.angles_rad
+    if rays.has_planes or np.ptp(angles) <= 2 * math.pi:
+        return np.ones(rays.views, bool)
+    return np.minimum(angles - angles.min(), angles.max() - angles) >= min(math.pi, np.ptp(angles) / 4)
+
+
 def can_hold_out(problem: Problem) -> bool:
     return bool(_directions(problem).max() + 1 >= _FEWEST_DIRECTIONS)
 
@@ -53,6 +62,8 @@ class Fold:
     def __init__(self, problem: ScanProblem, phase: int) -> None:
         direction = _directions(problem)
         held_out = direction % _EVERY == phase % min(_EVERY, direction.max() + 1)
+        if (inner := held_out & _away_from_a_helix_ends(problem.rays)).any():
+            held_out = inner
         self.training = problem.select_views(np.flatnonzero(~held_out))
         self._test = problem.select_views(np.flatnonzero(held_out))
 

@@ -74,7 +74,8 @@ def _other_orders(coarse: Coarse) -> list[Guess]:
         message = f"{misordered} sorted by name, so that 10 comes before 2; put them in order, or {cure}"
         found.append(other_angles(coarse, _ORDER, by_name, message))
     message = f"{misordered} stored by rising angle; sort the list, and give it with {option('angles_file')}"
-    found.append(other_angles(coarse, _ORDER, np.sort(angles), message))
+    if np.diff(angles).max() > 0:  # to sort a falling list is only to turn the other way
+        found.append(other_angles(coarse, _ORDER, np.sort(angles), message))
     found = [guess for guess in found if not np.array_equal(guess.changes["angles_rad"], rays.angles_rad)]
 
     views = ndimage.gaussian_filter1d(coarse.scan.data.mean(axis=1, dtype=np.float64), rays.bins / 50)
