@@ -131,7 +131,9 @@ class _Ellipsoid:
         (cos, up_cos), (sin, up_sin) = (f(np.radians([self.angle_deg, self.tilt_deg])) for f in (np.cos, np.sin))
         axes = [(up_cos * cos, up_cos * sin, up_sin), (-sin, cos, 0), (-up_sin * cos, -up_sin * sin, up_cos)]
         to_ball = np.divide(axes, [[self.a], [self.b], [self.c]])
-        start, step = (np.tensordot(to_ball, each, (1, -1)) for each in (source - (self.x, self.y, self.z), direction))
+        start, step = (
+            np.tensordot(to_ball, each, (1, -1)) for each in (source - (self.x, self.y, self.z), direction)
+        )
         speed = np.sqrt(np.einsum("i...,i...", step, step))
         along, squared = np.einsum("i...,i...", step, start) / speed, np.einsum("i...,i...", start, start)
         return self.value / speed * _through_unit_dome(self.power, squared - along**2)

@@ -11,6 +11,9 @@ from ctl0.geometry.beam import packed, rays_of, unpacked
 from ctl0.geometry.vector_rays import VectorRays
 from ctl0.pipeline import layout, volume
 from ctl0.pipeline.files import steps
+from ctl0.scans.scan import measurement_of
+from ctl0.selection.holdout import Fold
+from ctl0.solvers.scan_problem import pose
 
 LENGTHS = {"source_to_axis": 72, "source_to_detector": 144, "bin_size": 2}
 TV = {"method": "tv", "lam": 0.5, "coupling": 1.0, "supersample": 1}
@@ -198,6 +201,16 @@ def test_a_helix_from_counts_to_a_file_resumes_and_repeats(shapes, tmp_path, mon
         assert end.value.code == 0
     assert "--pitch 9" in capsys.readouterr().out
     assert error(10 * np.load(tmp_path / "again.npy"), truth) < 0.1
+
+
+def test_no_view_at_the_ends_of_a_helix_is_held_out():
+    geometry = helix(3)
+    data = measurement_of(ctl0.Scan(ctl0.phantom_sinogram("pebble", geometry), geometry))
+    problem = pose(data, {"scale": 1.0, "noise": 1.0, "dtype": "float32", "support": True, "nonnegative": True})
+    for phase in range(7):
+        training = Fold(problem, phase).training.rays.angles_rad
+        held_out = np.rad2deg(np.setdiff1d(problem.rays.angles_rad, training))
+        assert held_out.min() >= 180 and held_out.max() <= geometry.angles_deg.max() - 180
 
 
 def test_every_beam_draws_its_source_where_its_formula_says():

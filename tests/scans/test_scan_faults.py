@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import random_faults as faults
 import tifffile
+from faults import typical
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from random_scans import simulate, sound
@@ -83,6 +84,12 @@ def test_wrong_angles_are_named_and_the_advice_cures_them(tmp_path, fault, beam)
     with warnings.catch_warnings(action="ignore"):  # the poor fit names the cause again
         spoilt = score(scan, truth)
     assert score(cured, truth) > max(33, spoilt + 3)
+
+
+@pytest.mark.parametrize("seed", [1003, 1006])
+def test_a_reversed_stage_is_not_taken_for_unsorted_views(tmp_path, seed):
+    simulation, _ = typical(seed, faults.reversed_stage)
+    assert "other way" in loaded(faults.reversed_stage, tmp_path, simulation=simulation)[1][0]
 
 
 @pytest.mark.parametrize("fault", [faults.saturation, faults.sorted_by_name, faults.shuffled, faults.radians])

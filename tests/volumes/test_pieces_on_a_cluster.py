@@ -1,4 +1,4 @@
-"""A cone's bricks and tiles, and a helix's slabs, on Dask: the same pieces as on this machine, and a stopped run goes on."""
+"""Bricks, tiles and a helix's slabs on Dask: the same pieces as on this machine, and a stopped run goes on."""
 
 import logging
 import signal

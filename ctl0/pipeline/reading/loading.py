@@ -182,6 +182,10 @@ def _prepared(
     all_corrections: bool = True,
     for_slices: Callable[[Footprint], None] | None = None,
 ) -> ScanFile:
+    if options.every >= (views := source.projections.shape[0]):
+        raise ValueError(
+            f"{option('every')} is {options.every}, which leaves one of the {views} views; make it smaller"
+        )
     if options.orbit_options:
         return prepare_orbit(path, options, source, angles, findings, for_slices)
     return prepare_file(path, options, source, angles, findings, all_corrections, for_slices)

@@ -16,7 +16,7 @@ from ...geometry.beam import packed
 from ...geometry.footprint import Footprint, footprint_of
 from ...geometry.vector_beam import require_sound
 from ...readers.source import Angles, Source
-from ...scans.options import Options, option
+from ...scans.options import Options
 from .detector import Detector
 from .findings import Findings
 from .headers import recording_of
@@ -60,10 +60,6 @@ def prepare_orbit(
     """As `prepare_file`."""
     require_usable(options, source)
     views, kept, stage = source.projections.shape[0], slice(None, None, options.every), None
-    if options.every >= views:
-        raise ValueError(
-            f"{option('every')} is {options.every}, which leaves one of the {views} views; make it smaller"
-        )
     if options.vectors is not None:
         (rays, files), unit = given_vectors(options, source), None
         rays, pixel_size, beam_note = (

@@ -18,7 +18,7 @@ from ...geometry.beam import packed
 from ...geometry.footprint import Cut, Footprint, footprint_of, spanned, widened
 from ...geometry.rays import Rays
 from ...readers.source import Angles, Source
-from ...scans.options import Options, option
+from ...scans.options import Options
 from .angles import no_angles
 from .cone_calibration import calibrate_cone
 from .detector import Detector
@@ -74,10 +74,6 @@ def prepare_file(
     views, rows, _ = source.projections.shape
     if angles is None:
         raise ValueError(no_angles(str(path), views))
-    if options.every >= views:
-        raise ValueError(
-            f"{option('every')} is {options.every}, which leaves one of the {views} views; make it smaller"
-        )
     if not all_corrections:
         options = dataclasses.replace(options, outliers=False)
     # Views that `every` drops still help the calibration.
