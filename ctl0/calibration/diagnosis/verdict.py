@@ -95,12 +95,13 @@ def _needed(fault: Kind | Guess, best: Trial) -> float:
 
 
 def _lasts(new: Trial, old: Trial, fault: Kind | Guess) -> bool:
-    """Whether a gain outlasts a blur of the data, and more iterations on a short arc."""
-    kind = fault if isinstance(fault, Kind) else None
-    blur, is_complete = kind.blur if kind else (0, 0), arcs(old.scan.rays.angles_rad, math.pi).complete
+    """Whether a gain outlasts a blur of the data, and more iterations on a short arc or cut-off views."""
+    kind, like = fault if isinstance(fault, Kind) else None, cast(Pilots, old.predictor)
+    blur = kind.blur if kind else (0, 0)
+    is_complete = arcs(old.scan.rays.angles_rad, math.pi).complete and not like.is_cut_off
     if is_complete and not any(blur):
         return True
-    like, iterations = cast(Pilots, old.predictor), PATIENT // (1 + is_complete)
+    iterations = PATIENT // (1 + is_complete)
     new, old = (Pilots(each.predictor.scan, like, None, iterations, blur).trial(each.sizes) for each in (new, old))
     return error_share(new, old, kind) < (1 if fault is HARDENING else _needed(fault, old))
 
