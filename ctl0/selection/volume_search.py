@@ -23,6 +23,7 @@ _L0_FACTORS = (0.25, 0.5, 1.0, 2.0)
 _L0_ITERATIONS = 3  # by then the volume has nearly settled
 # Held-out views cannot see all the noise that l0 removes, and overrate its error by this share at l0 = 1.
 _L0_BIAS = 0.005
+_L0_MARGIN = 0.01  # above 1 it also takes contrast from thin walls, so there it must predict clearly better
 # In the image domain it doubles the time, and helps less on slanted surfaces, so it must lower the error this far.
 _L0_IN_THE_IMAGE = 0.97
 
@@ -79,7 +80,7 @@ def search_l0(path: LamPath, lam: float, blur: float) -> tuple[float, bool]:
         return np.array([fold.errors(iterate)[0], *(fold.errors(iterate + each)[0] for each in changes)])
 
     without, *with_l0 = path.total(lam, without_and_with_l0)
-    errors = with_l0 * (1 - _L0_BIAS * np.minimum(_L0_FACTORS, 1))
+    errors = with_l0 * np.interp(_L0_FACTORS, (0, 1, 2), (1, 1 - _L0_BIAS, 1 - _L0_BIAS + _L0_MARGIN))
     best = int(np.argmin(errors))
     return _L0_FACTORS[best], bool(
         errors[best] < without * (_L0_IN_THE_IMAGE if path.settings.get("image_domain") else 1)
