@@ -120,6 +120,7 @@ def reconstruction():
 
     sinogram, geometry, truth = scan(512, 90)
     settings, images = ctl0.reconstruct(sinogram, geometry).settings, {}
+    steering = ctl0.reconstruct(sinogram, geometry, method="steered").settings
     with tempfile.TemporaryDirectory() as cache:
         best = {"sharpness": 1, "p": 1, "T": 0.1, "verbose": 0, "svmbir_lib_path": cache}
         jobs = {
@@ -128,6 +129,8 @@ def reconstruction():
             )[0],
             "ctl0, settings known": lambda: ctl0.reconstruct(sinogram, geometry, **settings).image,
             "ctl0, with the search": lambda: ctl0.reconstruct(sinogram, geometry).image,
+            "steered, settings known": lambda: ctl0.reconstruct(sinogram, geometry, **steering).image,
+            "steered, with the search": lambda: ctl0.reconstruct(sinogram, geometry, method="steered").image,
         }
         seconds = median_seconds(
             *(lambda name=name: images.update({name: jobs[name]()}) for name in jobs), rounds=2
@@ -139,14 +142,14 @@ def reconstruction():
     show(rows, "512², 90 views, 1% noise", "seconds", "svmbir / this", "PSNR")
 
 
-KNOWN = {"lam": 1, "window": 1.1, "blur": 0, "supersample": 1, "ray_model": "joseph"}
+KNOWN = {"lam": 1, "edge": 0.03, "window": 1.1, "blur": 0, "supersample": 1, "ray_model": "joseph"}
 
 
 def one_size(size, views, method):
     """Runs in a process of its own, so that the peak is this job's."""
     geometry = ctl0.ParallelBeam(angles_deg=np.arange(views) * 180 / views, bins=size)
     sinogram = ctl0.add_gaussian_noise(ctl0.phantom_sinogram("shepp-logan", geometry, supersample=2), 0.01, seed=0)
-    ctl0.reconstruct(sinogram, geometry.replace(image_size=16), method=method, support=False, **KNOWN)
+    ctl0.reconstruct(*scan(64, 24)[:2], method=method, **KNOWN)  # loads the kernels
     result = ctl0.reconstruct(sinogram, geometry, method=method, **KNOWN)
     # Unlike getrusage's peak, this one does not start from the parent's.
     peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
@@ -161,7 +164,7 @@ def growth():
             code = f"import runpy; runpy.run_path({__file__!r})['one_size']({size}, {views}, {method!r})"
             row += json.loads(subprocess.check_output([sys.executable, "-c", code]))
         rows.append(row)
-    show(rows, "image", "views", "default, s", "iterations", "peak GB", "VMEPIHT, s", "iterations", "peak GB")
+    show(rows, "image", "views", "steered, s", "iterations", "peak GB", "VMEPIHT, s", "iterations", "peak GB")
 
 
 def start():
