@@ -33,9 +33,9 @@ def timed(function, *arguments, **options):
 
 
 def attempt(path, options, truth):
-    """Return the PSNR of a file's default picture, and the warnings."""
+    """Return the PSNR of a file's default picture, the warnings and the notes."""
     result, warned, _ = timed(lambda: ctl0.reconstruct(ctl0.load(path, **options)))
-    return ctl0.psnr(result.image, truth), warned
+    return ctl0.psnr(result.image, truth), warned, result.notes
 
 
 def are_equal(one, other):
@@ -77,21 +77,23 @@ def typical(seed, fault):
 
 
 def on_faulty_scans(folder, seeds, names):
-    print("fault: within 3 dB of the clean scan / named in a warning / another warning / silently worse")
+    print(
+        "fault: within 3 dB of the clean scan / named in a warning / in a note / another warning / silently worse"
+    )
     clean = {}
     for fault, says in random_faults.FAULTS.items():
         if names and fault.__name__ not in names:
             continue
-        counts = [0, 0, 0, 0]
+        counts = [0] * 5
         for seed in seeds:
             scan, strength = typical(seed, fault)
             if scan.label not in clean:
                 path, options = random_faults.none(scan, folder / "clean", 0)
                 clean[scan.label] = attempt(path, options, scan.truth)[0]
             path, options = fault(typical(seed, fault)[0], folder / "scan", strength)
-            score, warned = attempt(path, options, scan.truth)
-            is_named = any(re.search(says, text) for text in warned)
-            outcome = [score > clean[scan.label] - CURED_DB, is_named, bool(warned), True].index(True)
+            score, warned, notes = attempt(path, options, scan.truth)
+            is_named = (any(re.search(says, text) for text in texts) for texts in (warned, notes))
+            outcome = [score > clean[scan.label] - CURED_DB, *is_named, bool(warned), True].index(True)
             counts[outcome] += 1
             if outcome > 1:
                 loss = score - clean[scan.label]

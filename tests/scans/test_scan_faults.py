@@ -112,6 +112,30 @@ def test_a_spectrums_hardening_is_named_and_corrected(tmp_path):
     assert score(fitted, truth) > score(scan, truth) + 8
 
 
+@pytest.mark.parametrize(("fault", "seed", "gain"), [(faults.hardening, 1015, 3), (faults.scatter, 1014, 1)])
+def test_a_hardening_that_no_pilot_shows_is_named_by_the_views_moments(tmp_path, fault, seed, gain):
+    simulation, strength = typical(seed, fault)
+    scan, (warning,), truth = loaded(fault, tmp_path, strength, simulation)
+    assert "hardening (or scatter)" in warning
+    fitted = loaded(fault, tmp_path, strength, typical(seed, fault)[0], hardening=True)[0]
+    assert score(fitted, truth) > score(scan, truth) + gain  # scatter is only somewhat like hardening
+
+
+def test_slight_scatter_in_a_fan_gets_a_note_and_no_warning(tmp_path):
+    simulation, strength = typical(1005, faults.scatter)
+    scan, warned, _ = loaded(faults.scatter, tmp_path, strength, simulation)
+    assert isinstance(scan.geometry, ctl0.FanBeam)
+    assert warned == []
+    assert any("scatter" in note for note in scan.notes)
+
+
+def test_a_drifting_pipe_is_aligned_though_another_order_of_its_views_would_fit(tmp_path):
+    simulation, strength = typical(1004, faults.drift)
+    scan, warned, _ = loaded(faults.drift, tmp_path, strength, simulation)
+    assert warned == []
+    assert any("moved" in note for note in scan.notes)
+
+
 @pytest.mark.parametrize("fault", [faults.dropped_frames, faults.uneven_speed, faults.wrong_pitch, faults.scatter])
 def test_a_labs_troubles_get_one_warning_with_their_own_cause(tmp_path, fault):
     scan, (warning,), _ = loaded(fault, tmp_path, 1.5, simulate(7, size=96, arc=360, photons=1e5, fan=True))

@@ -16,6 +16,7 @@ from .coarse import Coarse
 from .guesses import equal_steps, reversed_stage, spell_arc, usual_mistakes
 from .hardening import Cupping, cupping, longest_path, stretched
 from .held_out import CLEARLY_BETTER, Kind, Pilots, error_share
+from .moments import hardening_by_moments
 from .pilot import can_compare_views
 from .verdict import Verdict, diagnose
 
@@ -25,7 +26,9 @@ _ONE_STEP = 0.35  # an arc that is short by one step, give or take this share, l
 _CONTRADICTED = 1.0  # cupping is the object's own if the views surely agree better as they are
 _MOST_LEFT = 0.5
 _CUPPING_ROUNDS = 3
-_NOTICEABLE = 0.05  # hardening matters from where it shortens the longest path by this share
+# Hardening matters from where it shortens the longest path by the first share. If only the views' moments show it,
+# it gets a mere note up to the second, since a scintillator's glow does as much to most good scans.
+_NOTICEABLE, _STRONG = 0.05, 0.1
 
 
 def slice_cupping(verdict: Verdict) -> Cupping:
@@ -53,6 +56,8 @@ def fitted_hardening(verdict: Verdict) -> float:
     """The a that suits the data best. Total variation flattens some of any cupping, hence the rounds."""
     if kinds.HARDENING in verdict.found:
         return hardening_coefficient(verdict)
+    if not slice_cupping(verdict).is_clear and (coefficient := hardening_by_moments(verdict)):
+        return coefficient
     pilots, coefficient = verdict.pilots, 0.0
     for _ in range(_CUPPING_ROUNDS):
         coefficient = max(coefficient + slice_cupping(verdict).coefficient, 0.0)
@@ -63,13 +68,16 @@ def fitted_hardening(verdict: Verdict) -> float:
     return coefficient
 
 
-def _hardening(verdict: Verdict, _: Coarse) -> str | None:
-    if (share := hardening_coefficient(verdict) * longest_path(verdict.pilots.scan.data)) < _NOTICEABLE:
-        return None
-    return (
+def hardening_remarks(verdict: Verdict) -> tuple[str | None, str | None]:
+    """A warning and a note, of which at most one is not None."""
+    longest, by_pilots = longest_path(verdict.pilots.scan.data), hardening_coefficient(verdict)
+    if (share := (by_pilots or hardening_by_moments(verdict)) * longest) < _NOTICEABLE:
+        return None, None
+    text = (
         f"the data show beam hardening (or scatter): the longest paths measure about {share / (1 + share):.0%} "
         "too little, which darkens the middle of the object; correct it with hardening=True / --hardening fit"
     )
+    return (text, None) if by_pilots or share >= _STRONG else (None, text)
 
 
 def _fan_angle(verdict: Verdict, coarse: Coarse) -> str:
@@ -121,12 +129,12 @@ def _arc(verdict: Verdict, coarse: Coarse) -> str:
 _MESSAGES = {kinds.FAN_ANGLE: _fan_angle, kinds.SLANT: _slant, kinds.ANGLES: _angles, kinds.ARC: _arc}
 
 
-def cause(verdict: Verdict, coarse: Coarse, of_hardening: bool = True) -> str | None:
-    """Name the clearest fault of the geometry, since others may only make up for it. Or else any hardening."""
+def geometric_cause(verdict: Verdict, coarse: Coarse) -> str | None:
+    """Name the clearest fault of the geometry, since others may only make up for it."""
     if named := [kind for kind in _MESSAGES if kind in verdict.found]:
         kind = kinds.ANGLES if kinds.ANGLES in named else min(named, key=verdict.found.__getitem__)
         return _MESSAGES[kind](verdict, coarse)
-    return _hardening(verdict, coarse) if of_hardening else None
+    return None
 
 
 def poor_fit_warning(misfit: float, plane: Measurement, binning: int) -> str:
@@ -145,7 +153,7 @@ def _explanation(plane: Measurement, binning: int) -> str:
     guesses = [*reversed_stage(coarse), *usual_mistakes(coarse)]
     verdict = diagnose(start := Pilots(coarse.scan).trial({}), tried, guesses)
     mistake = verdict.guesses[0] if verdict.guesses else None
-    found = mistake.message if mistake else cause(verdict, coarse, False)
+    found = mistake.message if mistake else geometric_cause(verdict, coarse)
     if not found and kinds.SIDEWAYS in verdict.found:
         found = (
             f"the sample moved between views; give {option('align')} to ctl0.load, which reads a saved array too"
@@ -158,7 +166,7 @@ def _explanation(plane: Measurement, binning: int) -> str:
         found = f"the rotation centre, which the data put at bin {fitted:.2f}, not {used:g}"
     # Some fault or other takes up a little of any misfit.
     explains = verdict.misfit < POOR_MISFIT or verdict.best.held_out_error < _MOST_LEFT * start.held_out_error
-    if explains and (found := found or _hardening(verdict, coarse)):
+    if explains and (found := found or hardening_remarks(verdict)[0]):
         return f"Likeliest cause: {found}"
     ruled_out = dict.fromkeys([kind.name for kind in (kinds.CENTER, *tried)] + [guess.name for guess in guesses])
     return (

@@ -89,7 +89,7 @@ def _other_orders(coarse: Coarse) -> list[Guess]:
     found = [
         guess._replace(is_gross=not (is_so or has_strays)) for guess, is_so in zip(found, smoother, strict=False)
     ]
-    return found + [chain._replace(is_gross=False) for chain in chains if smoother[-1]]
+    return found + [chain._replace(is_gross=False, is_fitted=True) for chain in chains if smoother[-1]]
 
 
 def usual_mistakes(coarse: Coarse) -> list[Guess]:

@@ -34,6 +34,7 @@ class Guess(NamedTuple):
     message: str | None  # None if the mistake is simply corrected
     needed: float = CLEARLY_BETTER
     is_gross: bool = True  # it spoils a fit altogether, so a good fit rules it out
+    is_fitted: bool = False  # to the views themselves, so that it is as free as a size for each view
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Verdict:
         return float((scan.data - self.pilots.projections(scan, self.best.image)).std() / (scan.data.std() or 1))
 
 
-def _centred(start: Trial) -> list[Trial]:
+def centred_trials(start: Trial) -> list[Trial]:
     """The trial with the best centre, and then one whose centre differs. Every kind is fitted with the centre."""
     probed = probe(start, CENTER)
     best = refine([start, probed], worth=_SETTLED)
@@ -86,7 +87,7 @@ def _guessed(like: Trial, guess: Guess) -> Trial:
         sizes.pop(CENTER, None)
         scan = CENTER.undo(scan, np.array(center - pilots.undone(sizes).rays.in_plane(row).center))
     trial = Pilots(replace(scan, grid=over_the_field(scan.rays)), pilots).trial(sizes)
-    return _centred(trial)[0] if trial.training_error < _STILL_LIKELY * like.training_error else trial
+    return centred_trials(trial)[0] if trial.training_error < _STILL_LIKELY * like.training_error else trial
 
 
 def _needed(fault: Kind | Guess, best: Trial) -> float:
@@ -125,14 +126,14 @@ def _fitted(centred: list[Trial], kinds: Sequence[Kind]) -> dict[Kind, Trial]:
 def _rank(entry: tuple[float, Kind | Guess, Trial]) -> float:
     """Of two faults that predict about equally well, the one with a single size goes first."""
     share, fault, _ = entry
-    return share / (CLEARLY_BETTER if isinstance(fault, Kind) and fault.unseen else 1)
+    return share / (CLEARLY_BETTER if (fault.unseen if isinstance(fault, Kind) else fault.is_fitted) else 1)
 
 
 def diagnose(
     start: Trial, kinds: Sequence[Kind], guesses: Sequence[Guess] = (), is_centred: bool = False
 ) -> Verdict:
     """With `is_centred`, the centre is not fitted unless a fault is found."""
-    centred = [start] if is_centred else _centred(start)
+    centred = [start] if is_centred else centred_trials(start)
     verdict = Verdict(centred[0], 0.0 if is_centred else standard_error(*centred), {})
     if not verdict.do_views_differ:
         kinds, guesses = [kind for kind in kinds if kind is HARDENING and not verdict.pilots.is_cut_off], ()
@@ -164,7 +165,7 @@ def diagnose(
             verdict = replace(verdict, found=verdict.found | {winner: share})
         # Faults that were found before may have been misjudged for want of this one.
         earlier = [kind for kind in best.sizes if not kind.unseen and kind not in (winner, CENTER)]
-        centred = _centred(refine([best, *(probe(best, kind) for kind in earlier)]) if earlier else best)
+        centred = centred_trials(refine([best, *(probe(best, kind) for kind in earlier)]) if earlier else best)
         verdict = replace(verdict, best=centred[0], center_error=standard_error(*centred))
     return verdict
 
@@ -178,7 +179,9 @@ def search_center(verdict: Verdict, start: Trial) -> Estimate:
     ends = [start, best]
     for side in (-1, 1):
         scan = CENTER.undo(pilots.scan, np.array(side * max(3, _FAR_START * rays.bins)))
-        ends.append(_centred(Pilots(replace(scan, grid=over_the_field(scan.rays)), pilots).trial(best.sizes))[0])
+        ends.append(
+            centred_trials(Pilots(replace(scan, grid=over_the_field(scan.rays)), pilots).trial(best.sizes))[0]
+        )
     best = min(ends, key=lambda trial: trial.held_out_error)
     rivals = [
         trial.scan.rays.center for trial in ends if _SURE_CENTER * trial.held_out_error <= best.held_out_error
@@ -195,5 +198,5 @@ def on_all_views(verdict: Verdict, kinds: Sequence[Kind]) -> Trial:
     pilots = verdict.pilots
     best = Pilots(pilots.scan, pilots, np.zeros_like(pilots.held_out)).trial(verdict.best.sizes)
     for kind in kinds:
-        best = refine([*_centred(best), probe(best, kind)], kind, worth=_SETTLED)
+        best = refine([*centred_trials(best), probe(best, kind)], kind, worth=_SETTLED)
     return best

@@ -192,7 +192,8 @@ def _in_the_plane(rows: SampledRows, found: Diagnosis, options: Options, factor:
         center = found.center
     own = diagnose_rows(rows, center, options, None, found.shifts)
     center = own.center if own.shifts is not None else min(center, found.center, key=lambda each: each.error)
-    return dataclasses.replace(own, center=center, hardening=found.hardening or own.hardening)
+    hardening, note = found.hardening or own.hardening, None if own.cause else own.note or found.note
+    return dataclasses.replace(own, center=center, hardening=hardening, note=note)
 
 
 def _notes(given: ConeRays, cone: ConeRays, options: Options, source: Source) -> list[str]:

@@ -36,6 +36,7 @@ class Diagnosis:
     cause: str | None = None  # of a fault that is not corrected
     is_mistake: bool = False  # it is so gross that whatever else was found means nothing
     radians: bool = False
+    note: str | None = None  # of a fault too slight for a warning
 
 
 def open_kinds(candidates: Sequence[Kind], options: Options) -> list[Kind]:
@@ -58,7 +59,10 @@ def judged(verdict: Verdict, coarse: Coarse, options: Options, misread: Misread 
         if guess.message:
             return Diagnosis(center, cause=guess.message, is_mistake=True, radians=guess.name == guesses.RADIANS)
     hardening = causes.fitted_hardening(verdict) if options.hardening is True else 0.0
-    return Diagnosis(center, None, hardening, causes.cause(verdict, coarse, options.hardening is None))
+    cause, note = causes.geometric_cause(verdict, coarse), None
+    if not cause and options.hardening is None:
+        cause, note = causes.hardening_remarks(verdict)
+    return Diagnosis(center, None, hardening, cause, note=note)
 
 
 def diagnose_rows(
@@ -125,7 +129,8 @@ def report(found: Diagnosis, rows: SampledRows, options: Options, tilt_deg: floa
     # After a mistake the centre is bound to be unsure, and a second warning would only distract.
     with _checks.collected_warnings() if found.is_mistake else contextlib.nullcontext():
         center, note = place_center(found.center, options, rows.rays)
-    notes, motion = [note], {"bins sideways": found.shifts, "rows along the axis": rows.warp.row_shifts}
+    notes = [note, found.note] if found.note else [note]
+    motion = {"bins sideways": found.shifts, "rows along the axis": rows.warp.row_shifts}
     if moved := [
         f"{np.abs(by).max() * options.binning:.3g} {way}" for way, by in motion.items() if by is not None
     ]:
