@@ -6,20 +6,27 @@ import numpy as np
 
 from .._checks import Array
 from .jit import helper, kernel
+from .simd import SQUARE, transpose_square
 
-_TILE = 16
+_BAND = 4 * SQUARE  # lines, so that whole cache lines are read
 
 
 @kernel
 def swap_axes(source: Array, target: Array, start: int, stop: int) -> None:
     """``target[i] = source[i].T``, for i from `start` to `stop`."""
     _, height, width = target.shape
-    for plane in range(np.uint64(start), np.uint64(stop)):
-        for top in range(0, height, _TILE):
-            for left in range(0, width, _TILE):
-                for y in range(np.uint64(top), np.uint64(min(top + _TILE, height))):
-                    for x in range(np.uint64(left), np.uint64(min(left + _TILE, width))):
-                        target[plane, y, x] = source[plane, x, y]
+    fits = min(height, width) >= SQUARE and source.strides[2] == target.strides[2] == target.itemsize
+    for plane in range(start, stop):
+        one, other = source[plane], target[plane]
+        if not fits:
+            for y in range(height):
+                for x in range(width):
+                    other[y, x] = one[x, y]
+            continue
+        for top in range(0, height, _BAND):
+            for x in range(0, width, SQUARE):
+                for y in range(top, min(top + _BAND, height), SQUARE):  # the last squares overlap the others
+                    transpose_square(one, other, min(y, height - SQUARE), min(x, width - SQUARE))
 
 
 @helper

@@ -63,6 +63,19 @@ def _along_x(lines: Array, at: int, taps: Triple) -> Triple:
 
 
 @helper
+def _about_line(
+    lines: Array, places: tuple[int, int, int], z_band: int, x: int, taps: Triple
+) -> tuple[Triple, Triple, Triple]:
+    """The bands along x of the line above, of the line itself, and of the one below."""
+    length = lines.shape[2]
+    return (
+        _along_x(lines, (3 * places[0] + z_band) * length + x, taps),
+        _along_x(lines, (3 * places[1] + z_band) * length + x, taps),
+        _along_x(lines, (3 * places[2] + z_band) * length + x, taps),
+    )
+
+
+@helper
 def _restrict_line(
     lines: Array,
     places: tuple[int, int, int],
@@ -78,9 +91,7 @@ def _restrict_line(
         x = register * lanes
         in_volume = (1 << min(lanes, width - x)) - 1
         for z_band in range(3):
-            above = _along_x(lines, (3 * places[0] + z_band) * length + x, taps)
-            level = _along_x(lines, (3 * places[1] + z_band) * length + x, taps)
-            below = _along_x(lines, (3 * places[2] + z_band) * length + x, taps)
+            above, level, below = _about_line(lines, places, z_band, x, taps)
             for x_band in range(3):
                 bands = _split(above[x_band], level[x_band], below[x_band], taps)
                 first = 9 * z_band + x_band
@@ -122,6 +133,45 @@ def _write_line(sums: Array, z: int, y: int, out: Array, taps: Triple) -> None:
             shifted[x] += to_right[x]
 
 
+@helper
+def _taps(real: Any) -> tuple[Triple, Triple]:
+    """As numbers, and in every lane."""
+    scalars = real(1 / 4), real(1 / 2), real(math.sqrt(2) / 4)
+    return scalars, (splat(scalars[0]), splat(scalars[1]), splat(scalars[2]))
+
+
+@kernel
+def add_squares(volume: Array, support: Array, sums: Array, start: int, stop: int) -> None:
+    """Set `sums` (slice, y, lane) to those of the kept coefficients' squares, in the lines `start` to `stop`."""
+    (slices, height, _), lanes, (scalars, taps) = volume.shape, lanes_of(volume), _taps(volume.dtype.type)
+    lines = np.zeros((3, 3, (support.shape[2] + 1) * lanes), volume.dtype)
+    for z in range(slices):
+        for y in range(max(start - 1, 0), stop + 1):
+            if y < height:
+                _read_line(volume, z, y, lines, scalars)
+            if y <= start:
+                continue
+            up, here, down = _neighbours(y - 1, height)
+            total, bits = splat(volume.dtype.type(0)), support[z, here]
+            for register in range(len(bits)):
+                for z_band in range(3):
+                    above, level, below = _about_line(
+                        lines, (up % 3, here % 3, down % 3), z_band, register * lanes, taps
+                    )
+                    for x_band in range(3):
+                        bands, first = (
+                            _split(above[x_band], level[x_band], below[x_band], taps),
+                            9 * z_band + x_band,
+                        )
+                        a, b = (
+                            keep_lanes(bands[0], bits[register, first]),
+                            keep_lanes(bands[1], bits[register, first + 3]),
+                        )
+                        c = keep_lanes(bands[2], bits[register, first + 6])
+                        total = total + (a * a + b * b + c * c)
+            store(sums, (z * height + here) * lanes, total)
+
+
 @kernel
 def restrict(volume: Array, support: Array, thresholds: Array, out: Array, start: int, stop: int) -> None:
     """Set the lines from `start` to `stop` of every slice of `out`.
@@ -130,8 +180,7 @@ def restrict(volume: Array, support: Array, thresholds: Array, out: Array, start
     that exceed theirs.
     """
     (slices, height, width), real = volume.shape, volume.dtype.type
-    scalars = real(1 / 4), real(1 / 2), real(math.sqrt(2) / 4)
-    taps = splat(scalars[0]), splat(scalars[1]), splat(scalars[2])
+    scalars, taps = _taps(real)
     length = (support.shape[2] + 1) * lanes_of(volume)
     lines, sums = np.zeros((3, 3, length), real), np.zeros((3, 9, length), real)
     first, last = max(start - 1, 0), min(stop, height - 1)

@@ -260,6 +260,37 @@ def keep_lanes(_: Any, vector: Any, bits: Any) -> Any:
     return vector(vector, types.intp), build
 
 
+SQUARE = 8
+
+
+@intrinsic
+def transpose_square(_: Any, source: Any, target: Any, y: Any, x: Any) -> Any:
+    """Fill `SQUARE`² elements of the plane `target` from (y, x) on. Both planes' lines must be contiguous."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> None:
+        vector, alignment = context.get_value_type(Vector(source.dtype, SQUARE)), source.dtype.bitwidth // 8
+
+        def line(which: int, first: Any, down: int, left: Any) -> Any:
+            kind, index = (source, target)[which], [builder.add(first, first.type(down)), left]
+            array = context.make_array(kind)(context, builder, values[which])
+            return builder.bitcast(
+                cgutils.get_item_pointer(context, builder, kind, array, index), vector.as_pointer()
+            )
+
+        lines = [builder.load(line(0, values[3], down, values[2]), align=alignment) for down in range(SQUARE)]
+        half = SQUARE // 2
+        orders = np.arange(2 * SQUARE).reshape(2, 2, half).transpose(1, 2, 0).reshape(2, SQUARE).tolist()
+        masks = [ir.VectorType(_INDEX, SQUARE)(order) for order in orders]
+        for _ in range(SQUARE.bit_length() - 1):  # so many perfect shuffles swap the two indices
+            lines = [
+                builder.shuffle_vector(lines[i], lines[half + i], mask) for i in range(half) for mask in masks
+            ]
+        for down, each in enumerate(lines):
+            builder.store(each, line(1, values[2], down, values[3]), align=alignment)
+
+    return types.none(source, target, types.intp, types.intp), build
+
+
 def _define(symbol: Any, instruction: str) -> None:
     @type_callable(symbol)
     def _(context: Any) -> Any:

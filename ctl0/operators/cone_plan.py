@@ -93,6 +93,8 @@ def _copy(source: Array, target: Array) -> None:
     """In tiles, where one of the two has its neighbours in memory along the second axis."""
     if source.strides[2] == target.strides[2]:
         assign(target, source)
+    elif source.strides[2] < target.strides[2]:
+        transpose_each(source, target.swapaxes(1, 2))
     else:
         transpose_each(source.swapaxes(1, 2), target)
 

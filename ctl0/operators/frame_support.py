@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from .._kernels.restricted_frame import BANDS, restrict
+from .._kernels.restricted_frame import BANDS, add_squares, restrict
 from .._kernels.simd import whole_registers
 from .._kernels.threads import in_parallel
 
@@ -28,6 +28,14 @@ class Support:
     def restrict(self, volume: Array) -> Array:
         """Return Wᵀ·P·W·volume, where P sets the coefficients outside S to zero."""
         return _restricted(volume, self._bits, ())
+
+    def squared_norm(self, volume: Array) -> float:
+        """Return ‖P·W·volume‖²."""
+        sums = np.empty((*volume.shape[:2], whole_registers(1, volume.dtype)), volume.dtype)
+        in_parallel(
+            add_squares, volume.shape[1], volume, self._bits, sums, cost_ns=_NS_PER_VOXEL * volume.size / 3
+        )
+        return float(sums.sum(dtype=np.float64))
 
     def counts(self) -> Array:
         """How many coefficients of each band are in S."""

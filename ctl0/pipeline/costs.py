@@ -46,6 +46,13 @@ def fbp(footprint: Footprint, box: Box) -> tuple[float, float]:
     return reading(footprint, rows) + filtering(footprint, rows), projecting(footprint, math.prod(map(len, box)))
 
 
+def least(footprint: Footprint, slices: int, is_streamed: bool) -> float:
+    """The work on so many slices, without their halos, their reading and their rays."""
+    voxels = slices * footprint.grid.pixels
+    once = projecting(footprint, voxels)
+    return once if is_streamed else _ITERATIONS * (2 * once + _PRIOR * voxels)
+
+
 def tiles(voxels: int) -> float:
     return _TILE_ITERATIONS * (_PRIOR + _COSINES) * voxels
 

@@ -18,7 +18,8 @@ from ..solvers.scan_problem import ScanProblem
 # Lines are sought in squares of this side and spacing, in so many directions. They are about 3 pixels wide.
 _SIDE, _SPACING, _DIRECTIONS, _HALF_WIDTH = 32, 24, 24, 1.5
 _SLICES = 4  # are averaged, which brings out walls and saves time
-_AT_ONCE, _ROWS_AT_ONCE = 16, 8  # slices and rows; the solver still holds its memory
+# The solver still holds its memory, so only this share of the slices and rows is taken at once, or these few.
+_AT_ONCE, _FEWEST_SLICES, _FEWEST_ROWS = 1 / 3, 16, 8
 _WELL_ABOVE = 6.5  # standard deviations; noise does not reach that in a billion lines
 # A strong edge leaves a faint outline in any residual. A line counts if this share of it is missing.
 _LEAST_MISSING = 0.25
@@ -82,10 +83,11 @@ def _residual_images(problem: ScanProblem, grid: Grid, unexplained: Array) -> It
     def read(part: range) -> Array:
         return unexplained[:, part.start : part.stop]
 
-    for run in split(range(grid.slices), _AT_ONCE):
+    run_length = max(_FEWEST_ROWS, int(_AT_ONCE * rays.rows))
+    for run in split(range(grid.slices), max(_FEWEST_SLICES, int(_AT_ONCE * grid.slices))):
         groups = split(run, _SLICES)
         if rays.crosses_slices:
-            volume = streamed_fbp(read, rays, grid.box(run), "ram-lak", _ROWS_AT_ONCE, float)
+            volume = streamed_fbp(read, rays, grid.box(run), "ram-lak", run_length, float)
             yield from ((group, volume[within(group, run)].mean(axis=0)) for group in groups)
         else:
             means = np.stack([rows[:, group.start : group.stop].mean(axis=1) for group in groups], axis=1)

@@ -34,7 +34,7 @@ _SAMPLED_ROWS, _ROWS_BESIDE = 3, 3
 _NEIGHBOURING_SLICES = 6
 _SEARCH_VOXELS = 3e6  # of more, the search looks at a part
 _SLOW = 2.5e8  # voxels times views, from which a solve takes seconds
-_TOL_IN_THE_IMAGE = 2.5e-3  # its steps are longer, so it is as near its end at a larger change
+_TOL_IN_THE_IMAGE = 2e-3  # its steps are longer, so it is as near its end at a larger change
 _IN_THE_IMAGE = PLAIN | {"image_domain": True}
 # The l0 stage smooths too. So its start takes this share of steering's blur, and from a finer grid none.
 _START_BLUR = 0.7

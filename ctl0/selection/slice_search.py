@@ -19,6 +19,7 @@ _TEXTURE_EDGE, _TEXTURE_MARGIN, _TEXTURE_POWER = 0.3, 0.07, -2
 _BLUR_BIAS = 0.02
 # Joseph's interpolation blurs, and an image on its own grid makes up for that by being too sharp by about this.
 _JOSEPH_BLUR = 0.1
+_IN_THE_IMAGE = 0.5  # the image domain sharpens by this share of that
 _MOST_BLUR = 0.45
 _WHITE = 0.85
 
@@ -71,6 +72,6 @@ def usual_power(settings: dict[str, Any]) -> int:
 def best_blur(path: LamPath, lam: float | None = None, josephs: float = _JOSEPH_BLUR) -> float:
     settings = path.settings
     sharpness = (PLAIN.items() <= settings.items()) * min(settings["window"] / _USUAL_WINDOW, 1)
-    sharpness *= not settings.get("image_domain")
+    sharpness *= _IN_THE_IMAGE if settings.get("image_domain") else 1
     variance = _BLUR_BIAS + josephs * sharpness + path.best_blur_variance(lam)
     return round(min(math.sqrt(max(variance, 0)), _MOST_BLUR), 2)

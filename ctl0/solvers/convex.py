@@ -23,6 +23,7 @@ from .._kernels import vectors
 from .._kernels.threads import for_each
 from ..geometry.footprint import split
 from ..optimize.driver import State
+from ..optimize.problem import dot
 from ..priors.denoising import Denoiser
 from ..priors.interface import Prior
 from ..priors.steering import SteeredVariation
@@ -39,10 +40,6 @@ _LARGEST_GAIN = 1.15
 # The step is strength / weight, and this keeps it finite at lam = 0.
 _LEAST_WEIGHT = 1e-3
 _RAYS_IN_A_GROUP = 2**17
-
-
-def _dot(a: Array, b: Array) -> float:
-    return float((a * b).sum(dtype=np.float64))
 
 
 class ConvexSolver:
@@ -117,7 +114,7 @@ class ConvexSolver:
         move, residual = projected[views] - self.projected[views], projected[views] - self.problem.data[views]
         self._filtered_move[views] = filtered = self._ramp(move, views)
         self._filtered_gap[views] += filtered
-        return _dot(move, filtered), _dot(residual, self._weights(views) * residual)
+        return dot(move, filtered), dot(residual, self._weights(views) * residual)
 
 
 AnySolver = ConvexSolver | ImageSolver

@@ -25,7 +25,7 @@ from . import masks
 from .problem_on_a_grid import Problem
 
 # Variances in bins², fitted to phantoms: that of J, and that of the blur which FBP gives to the noise.
-_BLUR, _NOISE_BLUR = 0.27, 0.14
+_BLUR, _NOISE_BLUR = 0.3, 0.14
 _USUAL_VALUE = 0.3  # the RMS of an image, in units of its level
 
 

@@ -24,7 +24,7 @@ from ..priors.interface import Prior
 from .image_problem import ImageProblem
 
 _START_ITERATIONS = 2
-_FREQUENCY = 0.2  # ρ is AᵀA at so many cycles a pixel
+_FREQUENCY = 0.3  # ρ is AᵀA at so many cycles a pixel
 _STRONGEST = 0.1  # but large enough to keep weight / ρ under this at lam = 1, or the prox would be too inexact
 
 

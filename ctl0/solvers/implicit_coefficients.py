@@ -58,8 +58,8 @@ class _Steps:
         support, image = Support.above(volume, self._thresholds)
         residual, balance = _plus(self.forward(image), -1, self._target), _plus(volume, -1, image)
         objective = (dot(residual, residual) + dot(balance, image) + self._thresholds**2 @ support.counts()) / 2
-        moved = _squared_norm(y.gradient, support & y.support)
-        moved += _squared_norm(volume, support - y.support) + _squared_norm(y.volume, y.support - support)
+        moved = (support & y.support).squared_norm(y.gradient)
+        moved += (support - y.support).squared_norm(volume) + (y.support - support).squared_norm(y.volume)
         change = math.sqrt(moved) / max(self._least_norm, self._norm)
         self._norm = math.sqrt(max(dot(volume, image), 0))
         x = _Point(volume, support, _plus(balance, 1, self.adjoint(residual)))
@@ -100,10 +100,6 @@ def implicit_vmepiht(
     everything = Support.above(start, np.full(len(thresholds), -1.0))[0]
     y = _Point(start, everything, steps.adjoint(_plus(steps.forward(start), -1, target)))
     return vmepiht_iterations(y, steps.threshold, steps.extrapolate)
-
-
-def _squared_norm(volume: Array, support: Support) -> float:
-    return max(dot(volume, support.restrict(volume)), 0)
 
 
 def _plus(base: Array, weight: float, other: Array) -> Array:

@@ -85,10 +85,10 @@ class Problem:
 
 def _blurred(image: Array, width: float, axes: tuple[int, ...]) -> Array:
     """Three-point passes with a variance of `width`², which a sampled Gaussian misses when it is narrow."""
-    from scipy.ndimage import convolve1d
-
     passes = math.ceil(2 * width**2)
     for axis in axes * passes:
-        side = width**2 / passes / 2
-        image = convolve1d(image, [side, 1 - 2 * side, side], axis, mode="nearest")
+        flow, image = np.diff(image, axis=axis).swapaxes(0, axis), image.copy()
+        flow *= width**2 / passes / 2
+        image.swapaxes(0, axis)[:-1] += flow
+        image.swapaxes(0, axis)[1:] -= flow
     return image

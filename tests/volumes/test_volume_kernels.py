@@ -10,6 +10,7 @@ from scipy import ndimage
 
 import ctl0
 from ctl0._kernels import threads
+from ctl0.operators.cone_plan import transpose_each
 from ctl0.operators.frame_support import Support
 from ctl0.priors.interface import Bounds
 from ctl0.priors.steering import SteeredVariation
@@ -62,6 +63,7 @@ def test_restricting_is_thresholding_the_stored_bands(shape, seed, thread_count)
     np.testing.assert_array_equal(support.counts(), kept.sum(axis=(1, 2, 3)))
     np.testing.assert_allclose(restricted, frame.adjoint(kept * plain_bands(volume)), atol=1e-5)
     np.testing.assert_allclose(support.restrict(other), frame.adjoint(kept * plain_bands(other)), atol=1e-5)
+    assert support.squared_norm(other) == pytest.approx(np.square(kept * plain_bands(other)).sum(), rel=1e-5)
     with pytest.MonkeyPatch.context() as patch, threads.limit_threads(thread_count):
         patch.setattr(threads, "_MIN_SHARE_NS", 1)
         np.testing.assert_array_equal(Support.above(volume, thresholds)[1], restricted)
@@ -205,3 +207,11 @@ def test_the_wavefront_gives_what_one_pass_after_the_other_gives(shape, threads,
             prior.prox(image, 0.1)
             prior.prox(image, 0.1)
     np.testing.assert_array_equal(*images)
+
+
+@given(st.integers(1, 70), st.integers(1, 70), st.integers(1, 2))
+def test_planes_are_transposed_without_touching_what_lies_about_them(height, width, step):
+    source = np.random.default_rng(0).random((2, width, step * height), np.float32)[:, :, ::step]
+    room = np.zeros((2, height + 2, width + 2), np.float32)
+    transpose_each(source, room[:, 1:-1, 1:-1])
+    np.testing.assert_array_equal(room, np.pad(source.swapaxes(1, 2), ((0, 0), (1, 1), (1, 1))))

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from ..._kernels.threads import for_each
 from ...geometry.coverage import arcs
 from ...geometry.footprint import over_the_field
 from ..axis.center import Estimate, estimate_center
@@ -109,18 +111,20 @@ def _lasts(new: Trial, old: Trial, fault: Kind | Guess) -> bool:
 
 def _fitted(centred: list[Trial], kinds: Sequence[Kind]) -> dict[Kind, Trial]:
     """Fit those kinds whose first step promises much."""
-    best, probes, gains = centred[0], {}, {}
-    promising = _PROMISING * best.curable
-    for kind in kinds:
+    best, promising = centred[0], _PROMISING * centred[0].curable
+
+    def probed(kind: Kind) -> tuple[Kind, float, list[Trial]]:
         if kind.unseen and 1 - view_steps(best, kind, best.residual)[1] ** 2 < promising:
-            continue
-        probes[kind] = trials = [*centred, probe(best, kind)]
+            return kind, 0.0, []
+        trials = [*centred, probe(best, kind)]
         share = best_mix(trials)[2] * min(trial.training_error for trial in trials) / best.training_error
-        if 1 - share**2 > promising:
-            gains[kind] = 1 - share**2
-    least = _RUNNER_UP * max(gains.values(), default=0)
-    fitted = {kind: refine(probes[kind], kind) for kind, gain in gains.items() if gain >= least}
-    return {kind: trial for kind, trial in fitted.items() if np.abs(trial.sizes.get(kind, 0)).max() > _LEAST_SIZE}
+        return kind, 1 - share**2, trials
+
+    probes = for_each(probed, kinds)
+    least = max(promising, _RUNNER_UP * max((gain for _, gain, _ in probes), default=0))
+    hopeful = {kind: trials for kind, gain, trials in probes if gain > least}
+    fitted = zip(hopeful, for_each(lambda kind: refine(hopeful[kind], kind), list(hopeful)), strict=True)
+    return {kind: trial for kind, trial in fitted if np.abs(trial.sizes.get(kind, 0)).max() > _LEAST_SIZE}
 
 
 def _rank(entry: tuple[float, Kind | Guess, Trial]) -> float:
@@ -147,9 +151,9 @@ def diagnose(
             (error_share(trial, best, kind), kind, trial) for kind, trial in rivals.items()
         ]
         is_doubtful = any(guess.is_gross for guess in guesses) and verdict.misfit > DOUBTFUL_MISFIT
-        for guess in guesses:
-            if is_doubtful or not guess.is_gross:
-                shares.append((error_share(trial := _guessed(best, guess), best), guess, trial))
+        tried = [guess for guess in guesses if is_doubtful or not guess.is_gross]
+        trials = for_each(partial(_guessed, best), tried)
+        shares += [(error_share(trial, best), guess, trial) for guess, trial in zip(tried, trials, strict=True)]
         clear = (entry for entry in sorted(shares, key=_rank) if entry[0] < _needed(entry[1], best))
         if (won := next((entry for entry in clear if _lasts(entry[2], best, entry[1])), None)) is None:
             break

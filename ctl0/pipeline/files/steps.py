@@ -16,6 +16,7 @@ from ...geometry import region_of_interest
 from ...solvers import masks
 from ...writers.formats import Header, row_bytes
 from ...writers.output import Output
+from .. import costs
 from ..checking import storable, tell_unused, with_method
 from ..layout import require_a_layout, usual_room
 from ..memory import is_streamed
@@ -37,8 +38,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _INPUT_CHANGED = "the input changed while it was being read; run again when it is complete"
-# Voxels times views, times the projections of a usual solve. A smaller job is over almost as soon as its sample.
-_WORTH_AN_ESTIMATE, _PROJECTIONS = 5e10, 60
+_WORTH_AN_ESTIMATE = 15e9  # nanoseconds of a core; a smaller job is over almost as soon as its sample
 _CLUSTER_SLICES = 64  # in a slab at most, so that there are slabs to spread
 _MOST_REPAIRS = 2  # in one run; a disk that spoils more is not to be trusted
 
@@ -119,8 +119,7 @@ class FileRun:
             self._stage(staged)
         job = self._plan(options)
         state.save(output)
-        rays, grid = self.file.footprint
-        work = rows_left * grid.pixels * rays.views * (1 if is_streamed(self.settings) else _PROJECTIONS)
+        work = costs.least(self.file.footprint, rows_left, is_streamed(self.settings))
         if progress.is_wanted and self.client is None and work > _WORTH_AN_ESTIMATE:
             for line in self._forecast(job, disk_bytes):
                 progress.say(line)

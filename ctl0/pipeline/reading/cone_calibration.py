@@ -38,6 +38,7 @@ _TALLEST = 1.5  # it may have this many times as many rows
 _STRONG_STRIPE = 0.04  # of the range of the values; a weaker one does not mislead the fit
 _SAMPLED_ROWS = 3
 _FLAT_ENOUGH = 2.0  # slices; rows that cross more contradict a fan's pilot, even in a sound scan
+_BLURRING = kinds.SLANT, kinds.ANGLES, kinds.ARC  # they are not corrected, and would mislead a finer fit
 _OTHER_ROW = "another reading of the source's height"
 
 
@@ -90,6 +91,7 @@ def _orbit(
     if guesses.REVERSED in verdict.found:
         cone = cone.replace(angles_rad=-cone.angles_rad)
     cone, shifts = _as_fitted(cone, verdict, coarse.factor), {}
+    is_open = options.center is None or kinds.TILT in tried
     if moving := [
         kind for kind in (kinds.AXIAL, kinds.SIDEWAYS) if kind in (tried if options.align else verdict.found)
     ]:
@@ -99,11 +101,7 @@ def _orbit(
         verdict = dataclasses.replace(verdict, best=on_all_views(verdict, moving))
         cone = _as_fitted(cone, verdict, coarse.factor)
         shifts = {kind: size * coarse.factor for kind, size in verdict.best.sizes.items()}
-    elif (half > 1 or kinds.TILT in verdict.found) and not verdict.found.keys() & {
-        kinds.SLANT,
-        kinds.ANGLES,
-        kinds.ARC,
-    }:
+    elif is_open and (half > 1 or kinds.TILT in verdict.found) and verdict.found.keys().isdisjoint(_BLURRING):
         cone = _refitted(copy, cone, views, factor, kinds.TILT in tried)
     found = dataclasses.replace(
         found, center=found.center._replace(center=cone.center), shifts=shifts.get(kinds.SIDEWAYS)
