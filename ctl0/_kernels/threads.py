@@ -147,8 +147,11 @@ def for_each(work: Callable[[Any], Any], items: Sequence[Any], *, cost_ns: float
     """
     if len(items) == 1:
         return [work(items[0])]
+    if (threads := thread_count()) < len(items) < 2 * threads:  # most threads would idle in the second round
+        first, second = (for_each(work, part, cost_ns=cost_ns / 2) for part in (items[:threads], items[threads:]))
+        return first + second
     results: list[Any] = [None] * len(items)
-    threads_each = max(1, thread_count() // max(1, len(items)))
+    threads_each = max(1, threads // max(1, len(items)))
 
     def run(start: int, stop: int) -> None:
         with limit_threads(threads_each):

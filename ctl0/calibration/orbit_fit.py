@@ -2,12 +2,13 @@
 
 Each trial solves the copy by least squares, and keeps what the picture leaves unexplained. Newton steps on
 that residual fit all the numbers together. A prior is left out, since it would favour the angles that suit it.
+A thick object fits almost any laminography angle, so held-out views must confirm each angle that is changed.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ..geometry.vector_rays import VectorRays
 from ..scans.measurement import Measurement
 from ..solvers.cgls_iteration import cgls
 from ..solvers.scan_problem import ScanProblem, pose
+from .diagnosis.held_out import spare_views
 
 Numbers = dict[str, float]
 
@@ -37,6 +39,9 @@ class _Filtered(ScanProblem):
 
     def adjoint(self, data: Array, out: Array) -> Array:
         return super().adjoint(data @ self.filter * self.roots, out)
+
+    def select_views(self, views: Array) -> Self:
+        return replace(super().select_views(views), roots=self.roots[views])
 
 
 def _filter(bins: int, by_details: bool) -> Array:
@@ -67,18 +72,31 @@ class OrbitFit:
         self._problem = _Filtered(**vars(problem) | changes, roots=roots, filter=filter)
         self._first = round(problem.rays.center - scan.rays.center)  # a cut-off detector has been widened
 
-    def _residual(self, numbers: Numbers, iterations: int = _ITERATIONS) -> Array:
+    def _residual(self, numbers: Numbers, iterations: int = _ITERATIONS, held_out: Array | None = None) -> Array:
         """Every trial starts from zero. An earlier image would favour its own numbers."""
         from scipy.ndimage import gaussian_filter1d
 
         scan, first, problem = self._scan, self._first, self._problem
         rays = self._rays_with(numbers).select_views(self._order).in_units_of(scan.grid.pixel_size)
         problem = replace(problem, rays=rays.select_bins(range(-first, problem.rays.bins - first)))
-        image = next(islice(cgls(problem), iterations - 1, None)).x
+        if len(rays.too_near(problem.grid)):  # these numbers put the source in the object, and explain nothing
+            return (problem.data if held_out is None else problem.data[held_out]).ravel().astype(float)
+        training = problem
+        if held_out is not None:
+            training, problem = (problem.select_views(np.flatnonzero(each)) for each in (~held_out, held_out))
+        image = next(islice(cgls(training), iterations - 1, None)).x
         return gaussian_filter1d(problem.data - problem.forward(image), _SMOOTHING, axis=1).ravel().astype(float)
 
     def rough_errors(self, candidates: list[Numbers]) -> Array:
         return np.array(for_each(lambda each: np.square(self._residual(each, _ROUGH)).sum(), candidates))
+
+    def is_confirmed(self, numbers: Numbers, name: str, given: float) -> bool:
+        """Whether held-out views prefer this number as it is to the given one, and to the one halfway there."""
+        rays = self._problem.rays
+        held_out = spare_views(rays, np.ones(rays.views, bool))
+        trials = [numbers | {name: value} for value in np.linspace(numbers[name], given, 3).tolist()]
+        errors = for_each(lambda each: np.square(self._residual(each, held_out=held_out)).sum(), trials)
+        return bool(np.argmin(errors) == 0)
 
     def refined(self, numbers: Numbers, probes: Mapping[str, float]) -> Numbers:
         """Fit those that have a probe, which is a change that moves the rays by up to a bin."""

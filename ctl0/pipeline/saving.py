@@ -8,7 +8,7 @@ import numpy as np
 from .. import _checks
 from ..writers.header import Header
 from ..writers.output import AnyPath, Output
-from ..writers.pixels import question_clipping, robust_range
+from ..writers.pixels import robust_range, tell_clipping
 from .checking import storable
 from .result import Reconstruction
 
@@ -71,6 +71,6 @@ def save(
         if value_range:
             share = clipped / (len(rows) * images[0].size)
             output.restate(replace(header, clipped=share), offset)
-            question_clipping(output.pixel, value_range, share)
+            tell_clipping(output.pixel, value_range, share)
         output.publish()
     return output.path

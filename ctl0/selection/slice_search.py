@@ -71,7 +71,7 @@ def usual_power(settings: dict[str, Any]) -> int:
 
 def best_blur(path: LamPath, lam: float | None = None, josephs: float = _JOSEPH_BLUR) -> float:
     settings = path.settings
-    sharpness = (PLAIN.items() <= settings.items()) * min(settings["window"] / _USUAL_WINDOW, 1)
+    sharpness: float = (PLAIN.items() <= settings.items()) * min(settings["window"] / _USUAL_WINDOW, 1)
     sharpness *= _IN_THE_IMAGE if settings.get("image_domain") else 1
     variance = _BLUR_BIAS + josephs * sharpness + path.best_blur_variance(lam)
     return round(min(math.sqrt(max(variance, 0)), _MOST_BLUR), 2)

@@ -1,5 +1,6 @@
 """The types in which an output holds its values, and the range of values that an integer type spans."""
 
+import logging
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -65,13 +66,12 @@ def quantised(images: Array, pixel: Pixel, value_range: Range) -> tuple[Array, i
     return integers, clipped
 
 
-def clipping_note(pixel: Pixel, value_range: Range, clipped: float) -> str:
+def tell_clipping(pixel: Pixel, value_range: Range, clipped: float) -> None:
     low, high = value_range
-    return (
+    note = (
         f"stored the range {low:.12g}:{high:.12g} as {pixel.name}, which clips {100 * clipped:.3g}% of the values"
     )
-
-
-def question_clipping(pixel: Pixel, value_range: Range, clipped: float) -> None:
     if clipped > _MUCH_CLIPPED:
-        _checks.warn(f"{clipping_note(pixel, value_range, clipped)}; to keep those, give a wider {RANGE_OPTION}")
+        _checks.warn(f"{note}; to keep those, give a wider {RANGE_OPTION}")
+    else:
+        logging.getLogger("ctl0").info(note)

@@ -149,6 +149,18 @@ def test_load_finds_the_centre_and_the_angle(shapes, shape, truth, given, tmp_pa
     assert np.abs(here - there).max() < 0.2
 
 
+def test_a_thick_object_does_not_move_a_right_laminography_angle(tmp_path):
+    path = saved(tmp_path, scanned("pebble", laminography(angle_deg=50, rows=16, bins=20, slices=16))[0])
+    scan = ctl0.load(path, angles_deg=TURN, laminography_deg=50, slices=16, tilt_deg=0, **LENGTHS)
+    assert "the views do not settle the laminography angle, so it stays 50°" in scan.notes
+
+
+def test_a_helix_that_is_read_as_a_circle_is_named(tmp_path):
+    path = saved(tmp_path, scanned("pebble", geometry := helix(1, pitch=20, rows=24, slices=20))[0])
+    with pytest.warns(ctl0.DataWarning, match="if the scan is a helix, give pitch"):
+        ctl0.load(path, angles_deg=geometry.angles_deg, beam="cone", **LENGTHS)
+
+
 def test_a_wrong_sign_of_the_pitch_is_named(shapes, tmp_path):
     path = saved(tmp_path, scanned(shapes["core"], geometry := helix())[0])
     with pytest.warns(ctl0.DataWarning, match="the other sign for pitch"):

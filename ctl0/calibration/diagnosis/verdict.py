@@ -65,9 +65,10 @@ class Verdict:
 
     @property
     def unexplained(self) -> float:
-        """The RMS residual of all views as a share of the signal, by which other readings of a file compare."""
-        scan = self.best.scan
-        return float((scan.data - self.pilots.projections(scan, self.best.image)).std() / (scan.data.std() or 1))
+        """The RMS residual of the views in use, as a share of the signal. Readings of a file compare by it."""
+        scan, used = self.best.scan, self.pilots.used
+        residual = scan.data - self.pilots.projections(scan, self.best.image)
+        return float(residual[used].std() / (scan.data[used].std() or 1))
 
 
 def centred_trials(start: Trial) -> list[Trial]:

@@ -16,7 +16,7 @@ from ...geometry.footprint import Footprint
 from ...geometry.orbit import orbit_of
 from ...geometry.vector_rays import VectorRays
 from ...writers.output import AnyPath, Output
-from ...writers.pixels import Range, clipping_note, question_clipping
+from ...writers.pixels import Range, tell_clipping
 from ..checking import with_method
 from ..layout import require_a_layout, usual_room
 from ..reading.loading import open_scan
@@ -186,8 +186,7 @@ def reconstruct_file(
             run.finish_or_leave(request.own_settings)
     clipped = None if dry_run else run.draft.clipped
     if state.value_range and clipped is not None:
-        _log.info(clipping_note(target.pixel, state.value_range, clipped))
-        question_clipping(target.pixel, state.value_range, clipped)
+        tell_clipping(target.pixel, state.value_range, clipped)
     return WrittenFile(
         target.path,
         run.shape,

@@ -18,7 +18,7 @@ from ...calibration.diagnosis.stripe_check import are_stripes_common
 from ...calibration.diagnosis.verdict import Guess, Verdict, diagnose, on_all_views, search_center
 from ...geometry.grid import rescaled
 from ...geometry.rays import Rays
-from ...scans.options import Options
+from ...scans.options import Options, option
 from .findings import Findings
 from .sampled_rows import SampledRows
 
@@ -135,6 +135,11 @@ def report(found: Diagnosis, rows: SampledRows, options: Options, tilt_deg: floa
         f"{np.abs(by).max() * options.binning:.3g} {way}" for way, by in motion.items() if by is not None
     ]:
         notes.append(f"aligned the views: the sample had moved by up to {' and '.join(moved)}")
+    if rows.warp.row_shifts is not None and np.ptp(rows.warp.row_shifts) > rows.detector.rows / 2:
+        _checks.warn(
+            "the sample moves along the axis by more than half the detector's height, which is more than can be "
+            f"aligned; if the scan is a helix, give {option('pitch')}"
+        )
     if coefficient := options.hardening_given or float(f"{found.hardening:.3g}"):
         paths = np.maximum([data.values for data in rows.as_read.values()], 0)
         rise = coefficient * np.square(paths).sum(dtype=np.float64) / (paths.sum(dtype=np.float64) or 1)

@@ -70,13 +70,16 @@ def calibrate_orbit(detector: Detector, stage: Stage, grid: Grid, options: Optio
         numbers = fit.refined(numbers, probes)
 
     moved = [name for name in names if abs(numbers[name] - stage.numbers[name]) > _TELLS * probes[name]]
+    doubted = [name for name in moved if not fit.is_confirmed(numbers, name, stage.numbers[name])]
+    moved = [name for name in moved if name not in doubted]
     if moved != names:
         numbers |= {name: stage.numbers[name] for name in names if name not in moved}
-        if moved or "slant_deg" in names:  # the others hardly move the centre
+        if moved or doubted or "slant_deg" in names:  # the others hardly move the centre
             numbers = fit.refined(numbers, {name: probes[name] for name in ("center", *moved)})
     notes = [
         f"the views put {_WORDS[name]} at {numbers[name]:.2f}°, not {stage.numbers[name]:g}°" for name in moved
     ]
+    notes += [f"the views do not settle {_WORDS[name]}, so it stays {stage.numbers[name]:g}°" for name in doubted]
     return _findings(stage, numbers, [f"rotation centre {numbers['center']:.2f}, found from the data", *notes])
 
 
