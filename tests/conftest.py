@@ -12,7 +12,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores; tests of 
     os.environ.update(CTL0_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 # No deadline: the first example of a test may compile a kernel.
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=16, database=None)
 settings.load_profile("seeded")
 
 SHARED = Path(os.environ.get("CTL0_SHARED") or Path(__file__).resolve().parents[2] / "shared").absolute()

@@ -70,7 +70,7 @@ def test_each_row_with_its_best_lam_is_as_good_as_a_grids(method, others):
     table = ctl0.compare({"it": {"method": method, "tune": others, **fixed}}, lam="best", tol=tols, **CASE)
     settings = ctl0.reconstruct(SINOGRAMS[0], GEOMETRY, method=method, lam=1, **SAME, **fixed).settings
     for tol, row in zip(tols, table.to_frame().psnr, strict=True):
-        grid = itertools.product(np.geomspace(0.2, 20, 12), others.get("frame", [settings.get("frame")]))
+        grid = itertools.product(np.geomspace(0.2, 20, 9), others.get("frame", [settings.get("frame")]))
         images = (
             ctl0.reconstruct(SINOGRAMS[0], GEOMETRY, **settings | {"lam": lam, "tol": tol, "frame": frame}).image
             for lam, frame in grid

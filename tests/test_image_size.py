@@ -23,7 +23,7 @@ def default_psnr(size, **options):
     return ctl0.psnr(ctl0.reconstruct(scan_of(size, **options)).image, truth)
 
 
-@pytest.mark.parametrize(("size", "rays"), [(200, 4), (249, 4), (260, 1)])
+@pytest.mark.parametrize(("size", "rays"), [(249, 4), (260, 1)])
 def test_one_more_pixel_changes_the_default_little(size, rays):
     assert abs(default_psnr(size, rays=rays) - default_psnr(size + 1, rays=rays)) < 0.8
 

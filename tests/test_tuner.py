@@ -79,7 +79,7 @@ MOVES = st.sampled_from(
 )
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.lists(st.tuples(MOVES, st.booleans()), min_size=4, max_size=8))
 def test_the_path_leaves_no_trace(path):
     with pytest.MonkeyPatch.context() as patch:

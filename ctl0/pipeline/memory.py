@@ -17,10 +17,10 @@ from .methods import METHODS
 _FBP_ARRAYS, _ITERATIVE_ARRAYS = (12, 6), (50, 22)
 # Likewise for streaming: those of each row that is read, with what a tilt adds, and those of each thread.
 _READ_ARRAYS, _TILT_ARRAYS, _THREAD_ARRAYS = 3, 3, 26
-_HELD_ARRAYS, _BRICK_ARRAYS = 12, 34  # of a slab whose bricks are being solved, and of the rays of one
+_HELD_ARRAYS, _BRICK_ARRAYS = 11, 33  # of a slab whose bricks are being solved, and of the rays of one
 # Any orbit's projector holds further copies, and its ramp may be as large as the data.
 _ORBIT_IMAGES, _ORBIT_ARRAYS = 3, 4
-_BORDER = 16  # pixels that the prior adds to each side's length
+_BORDER = 20  # pixels that the prior adds to a side at most: its border, and the rest of a vector register
 _TILE_IMAGES = 21  # that the image domain holds beside the method's own
 
 

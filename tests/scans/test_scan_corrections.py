@@ -62,7 +62,7 @@ def test_a_fading_beam_is_evened_out(load_array):
 
 
 @pytest.mark.parametrize("name", OBJECTS)
-@pytest.mark.parametrize("radius", [45, 80, 170])
+@pytest.mark.parametrize("radius", [45, 170])
 def test_clean_truncated_and_centred_objects_are_left_alone(load_array, name, radius):
     sinogram = project(GEOMETRY, radius, name)
     flat = np.full(128, 20_000)

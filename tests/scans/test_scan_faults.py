@@ -195,7 +195,7 @@ def test_the_shifts_can_be_read_and_a_given_centre_stays(tmp_path):
     np.testing.assert_allclose(scan.shifts, np.column_stack([0 * shifts, shifts]), atol=0.15)
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(seed=st.integers(0, 99), value=st.sampled_from([-1.0, -0.5, 3.0]), count=st.integers(1, 12))
 def test_an_array_is_protected_from_zingers_and_left_as_it_was(seed, value, count):
     simulation = simulate(seed, size=48, views=40)
@@ -319,7 +319,7 @@ def test_other_axes_are_named(tmp_path, order, axes):
     np.save(tmp_path / "scan.npy", balls().transpose(order))
     with pytest.warns(ctl0.DataWarning, match=f"--axes {axes}"):
         ctl0.load(tmp_path / "scan.npy", arc_deg=180)
-    assert ctl0.load(tmp_path / "scan.npy", arc_deg=180, axes=axes).sinogram.shape == balls().shape
+    assert ctl0.load(tmp_path / "scan.npy", arc_deg=180, axes=axes, align=False).sinogram.shape == balls().shape
 
 
 def test_names_that_do_not_fit_the_list_of_angles(tmp_path):

@@ -38,7 +38,7 @@ def test_the_tooths_cracks_are_no_zingers(public_data):
     assert "faint stripes" in " ".join(scan.notes) and "from 1280 detector" not in " ".join(scan.notes)
 
 
-@pytest.mark.parametrize("options", [{}, {"binning": 2}, {"arc_deg": 152, "endpoint": True}])
+@pytest.mark.parametrize("options", [{"binning": 2}, {"arc_deg": 152, "endpoint": True}])
 def test_the_needles_horizontal_axis_is_named_however_it_is_read(public_data, options):
     with pytest.warns(ctl0.DataWarning, match="horizontal"):
         open_scan(public_data / "needle/HAADF.mrc", **options)

@@ -63,7 +63,8 @@ def test_flags_mean_what_the_python_options_do(command, scan_path):
         "bin_size": 0.5,
     }
     options |= {"method": "tv", "lam": 2, "tol": 0.01, "max_iterations": 9, "nonnegative": False}
-    ctl0.reconstruct_file(scan_path, "b.npy", angles_deg=np.linspace(0, 170, 24), **options)
+    with pytest.warns(ctl0.DataWarning, match="worse than their noise"):  # these flags do not suit the scan
+        ctl0.reconstruct_file(scan_path, "b.npy", angles_deg=np.linspace(0, 170, 24), **options)
     np.testing.assert_array_equal(np.load("a.npy"), np.load("b.npy"))
 
 
