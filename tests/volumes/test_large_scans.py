@@ -144,15 +144,15 @@ def test_the_largest_slab_of_a_cone_is_not_the_outermost():
 
 
 @pytest.mark.parametrize(
-    ("settings", "room"),
+    ("pieces", "settings", "room"),
     [
-        ({"method": "fbp"}, 2e6),
-        (STEERED | {"image_domain": True}, 9e6),
-        *((STEERED | {"max_iterations": 2}, room) for room in (2.6e7, 2.2e7)),
+        ("fdk", {"method": "fbp"}, 2e6),
+        ("tiles", STEERED | {"image_domain": True}, 9e6),
+        ("slabs", STEERED | {"max_iterations": 2}, 2.2e7),
+        ("bricks", STEERED | {"max_iterations": 2}, 2.2e7),
     ],
-    ids=["fdk", "tiles", "slabs", "bricks"],
 )
-def test_a_slab_takes_no_more_than_its_layout_says(cone_file, tmp_path, monkeypatch, settings, room):
+def test_a_slab_takes_no_more_than_its_layout_says(cone_file, tmp_path, monkeypatch, pieces, settings, room):
     solve, shares = jobs.Job.solve, []
 
     def measured(job, rows, advance):
@@ -168,11 +168,11 @@ def test_a_slab_takes_no_more_than_its_layout_says(cone_file, tmp_path, monkeypa
     monkeypatch.setattr(steps, "usual_room", lambda: room)
     monkeypatch.setattr(jobs.Job, "solve", measured)
     monkeypatch.setattr(layout, "_BRICK_SLABS", [16])
-    monkeypatch.setattr(layout, "_LEAST_KEPT", 1)
+    monkeypatch.setattr(layout, "_LEAST_KEPT", int(pieces == "bricks"))
     monkeypatch.setattr(layout, "_SMALLEST_BRICK", 16)
     written = ctl0.reconstruct_file(cone_file, tmp_path / "a.npy", **READING, **settings)
     assert 0.3 < max(shares) <= 1
-    assert any("in bricks" in note for note in written.notes) == (room == 2.2e7)
+    assert any("in bricks" in note for note in written.notes) == (pieces == "bricks")
     assert ctl0.psnr(np.load(written.path), pebble("cone")[1]) > 14
 
 
