@@ -25,6 +25,7 @@ from ctl0.geometry.beam import unpacked
 from ctl0.pipeline import slabs
 
 CORES = sorted(os.sched_getaffinity(0))[:2]
+RUNS = 3  # beside a peer, each of the two gets the median of so many
 
 
 def geometry_of(size, views):
@@ -61,9 +62,9 @@ def write_counts(path, size, views, rows):
         file["exchange/theta"] = geometry_of(size, views).angles_deg
 
 
-def measure(scan, output, options, cores=CORES, memory_limit=None):
-    """Return the seconds, peak resident bytes and settings of one run."""
-    job = {"scan": str(scan), "output": str(output), "options": options, "limit": memory_limit}
+def measure(scan, output, options, cores=CORES, memory_limit=None, runs=1):
+    """Return the median seconds, peak resident bytes and settings of some runs in one process."""
+    job = {"scan": str(scan), "output": str(output), "options": options, "limit": memory_limit, "runs": runs}
     finished = subprocess.run(
         [sys.executable, __file__, "--job", json.dumps(job)],
         check=True,
@@ -73,7 +74,7 @@ def measure(scan, output, options, cores=CORES, memory_limit=None):
     return json.loads(finished.stdout)
 
 
-def run_job(scan, output, options, limit):
+def run_job(scan, output, options, limit, runs):
     if limit:
         resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
     # Loads the libraries and the compiled kernels.
@@ -83,12 +84,11 @@ def run_job(scan, output, options, limit):
     ctl0.reconstruct_file(
         warm_up, warm_up.with_name("warm" + Path(output).suffix), overwrite=True, **reading, **solver
     )
-    written = ctl0.reconstruct_file(scan, output, overwrite=True, **options)
+    written = [ctl0.reconstruct_file(scan, output, overwrite=True, **options) for _ in range(runs)]
+    seconds, settings = np.median([each.seconds for each in written]), written[0].settings
     # Unlike ru_maxrss, this peak does not start from that of the parent process.
     peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    print(
-        json.dumps({"seconds": written.seconds, "peak": int(peak.split()[1]) * 1024, "settings": written.settings})
-    )
+    print(json.dumps({"seconds": seconds, "peak": int(peak.split()[1]) * 1024, "settings": settings}))
 
 
 def known_settings(scan, options):
@@ -116,7 +116,7 @@ def speed(folder, small):
     scan, output = folder / "speed.h5", folder / "speed.npy"
     options = write_line_integrals(scan, size, views, rows)
     options |= known_settings(scan, options)
-    one, two = (measure(scan, output, options, cores)["seconds"] for cores in (CORES[:1], CORES))
+    one, two = (measure(scan, output, options, cores, runs=RUNS)["seconds"] for cores in (CORES[:1], CORES))
     ours = mean_psnr(np.load(output))
 
     with h5py.File(scan) as file:
@@ -124,9 +124,12 @@ def speed(folder, small):
     angles = -geometry_of(size, views).angles_rad - np.pi / 2
     where = {"svmbir_lib_path": str(folder), "num_threads": len(CORES), "verbose": 0}
     svmbir.recon(stack[:, :1], angles, max_iterations=1, **where)  # builds and caches its matrices
-    start = time.perf_counter()
-    volume = svmbir.recon(stack, angles, **where)
-    peer = time.perf_counter() - start
+    times = []
+    for _ in range(RUNS):
+        start = time.perf_counter()
+        volume = svmbir.recon(stack, angles, **where)
+        times.append(time.perf_counter() - start)
+    peer = np.median(times)
 
     runs = [
         (f"svmbir {svmbir.__version__}, default, matrix cached", len(CORES), peer, mean_psnr(volume)),
