@@ -29,6 +29,9 @@ class Layout(NamedTuple):
 
 Triple = tuple[Any, Any, Any]
 Quadruple = tuple[Any, Any, Any, Any]
+Turned = tuple[
+    Triple, Triple, Triple
+]  # a symmetric matrix: its diagonal, the rest, and the axes that they refer to
 
 
 @helper
@@ -260,36 +263,55 @@ def steering_weight(ratio: Any, one: Any) -> Any:
     return one / (fourth_root * sqrt(fourth_root))
 
 
+@helper
+def _unturned(tensor: Array, i: int, gain: Any) -> Turned:
+    zero, one = splat(tensor.dtype.type(0)), splat(tensor.dtype.type(1))
+    (aa, bb, cc), (ab, ac, bc) = _triple(tensor, i), _triple(tensor, i + 3 * tensor.shape[1])
+    axes = (one, zero, zero), (zero, one, zero), (zero, zero, one)
+    return (gain * aa, gain * bb, gain * cc), (gain * ab, gain * ac, gain * bc), axes
+
+
+@helper
+def _jacobi_step(matrix: Turned, real: Any) -> Turned:
+    """Turn the axes a and b until ab is 0, then let the three axes swap their names."""
+    (aa, bb, cc), (ab, ac, bc), (a, b, c) = matrix
+    tan, cos, sin = _rotation(aa, bb, ab, real)
+    a, b = _turned(a, b, cos, sin)
+    left = splat(real(1e-10))  # from a true 0 the others would sink to subnormal numbers, which are slow
+    return (bb + tan * ab, cc, aa - tan * ab), (sin * ac + cos * bc, left, cos * ac - sin * bc), (b, c, a)
+
+
+@helper
+def _store_metric(metric: Array, i: int, matrix: Turned, along: float) -> None:
+    size, real = metric.shape[1], metric.dtype.type
+    (aa, bb, cc), _, (a, b, c) = matrix
+    one, largest = splat(real(1)), maximum(maximum(aa, bb), maximum(cc, splat(real(1e-12))))
+    weights = (
+        steering_weight(_counted(aa, largest, along, real), one),
+        steering_weight(_counted(bb, largest, along, real), one),
+        steering_weight(_counted(cc, largest, along, real), one),
+    )
+    for entry, (m, n) in enumerate(((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))):
+        value = weights[0] * a[m] * a[n] + weights[1] * b[m] * b[n] + weights[2] * c[m] * c[n]
+        store(metric, entry * size + i, value)
+    store(metric, 6 * size + i, minimum(weights[0], minimum(weights[1], weights[2])))
+
+
 @kernel
 def to_metric(tensor: Array, edge: float, along: float, layout: Layout, start: int, stop: int) -> None:
     """Turn the structure tensor J into M = (I + J / edge²)^(−3/8), in place.
 
     An eigenvalue counts in full if it is the largest, and by the share `along` if it is small beside that.
     """
-    size, real = tensor.shape[1], tensor.dtype.type
-    zero, one, gain = splat(real(0)), splat(real(1)), splat(real(1 / edge**2))
-    for i in range(layout.first + start * BLOCK, layout.first + stop * BLOCK, lanes_of(tensor)):
-        aa, bb, cc = _triple(tensor, i)
-        ab, ac, bc = _triple(tensor, i + 3 * size)
-        aa, bb, cc, ab, ac, bc = gain * aa, gain * bb, gain * cc, gain * ab, gain * ac, gain * bc
-        a, b, c = (one, zero, zero), (zero, one, zero), (zero, zero, one)
-        # Jacobi's method: turn the axes a and b until ab is 0, then let the three axes swap their names.
+    real, lanes = tensor.dtype.type, lanes_of(tensor)
+    gain = splat(real(1 / edge**2))
+    # A step mostly waits for its roots and quotients, so two registers take turns.
+    for i in range(layout.first + start * BLOCK, layout.first + stop * BLOCK, 2 * lanes):
+        one, other = _unturned(tensor, i, gain), _unturned(tensor, i + lanes, gain)
         for _ in range(3 * _SWEEPS):
-            tan, cos, sin = _rotation(aa, bb, ab, real)
-            (c, a), b = _turned(a, b, cos, sin), c
-            aa, bb, cc = bb + tan * ab, cc, aa - tan * ab
-            ab, ac, bc = sin * ac + cos * bc, zero, cos * ac - sin * bc
-
-        largest = maximum(maximum(aa, bb), maximum(cc, splat(real(1e-12))))
-        weights = (
-            steering_weight(_counted(aa, largest, along, real), one),
-            steering_weight(_counted(bb, largest, along, real), one),
-            steering_weight(_counted(cc, largest, along, real), one),
-        )
-        for entry, (m, n) in enumerate(((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))):
-            value = weights[0] * a[m] * a[n] + weights[1] * b[m] * b[n] + weights[2] * c[m] * c[n]
-            store(tensor, entry * size + i, value)
-        store(tensor, 6 * size + i, minimum(weights[0], minimum(weights[1], weights[2])))
+            one, other = _jacobi_step(one, real), _jacobi_step(other, real)
+        for side, matrix in enumerate((one, other)):
+            _store_metric(tensor, i + side * lanes, matrix, along)
 
 
 @helper
