@@ -242,4 +242,4 @@ def test_three_cuts_keep_the_shape_of_a_slice():
     figure = three_cuts(np.random.default_rng(0).random((8, 32, 128)), "a")
     figure.draw_without_rendering()
     width, height = figure.axes[0].get_window_extent().size
-    assert 3 < width / height < 6
+    assert width / height == pytest.approx(128 / 32)

@@ -42,7 +42,7 @@ def three_cuts(volume: Array, title: str) -> Figure:
     values = np.concatenate([cut[np.isfinite(cut)] for cut in cuts])
     low, high = grey_range(values if values.size else np.zeros(1))
     thickness, height, width = np.clip(np.divide(volume.shape, size), _THINNEST, _THICKEST).tolist()
-    figure = new_figure(2.2 + 3.2 * (width + thickness), 1.3 + 3.2 * (height + thickness))
+    figure = new_figure(1.8 + 3.2 * (width + thickness), 1.4 + 3.2 * (height + thickness))
     (flat, side), (front, corner) = figure.subplots(
         2, 2, sharex="col", sharey="row", width_ratios=(width, thickness), height_ratios=(height, thickness)
     )
@@ -51,6 +51,8 @@ def three_cuts(volume: Array, title: str) -> Figure:
     ):
         greys = axes.imshow(cut, cmap="gray", vmin=low, vmax=high, aspect="auto")
         axes.set_title(name, fontsize="medium")
+    for axes, aspect in (flat, height / width), (side, height / thickness), (front, thickness / width):
+        axes.set_box_aspect(aspect)
     flat.set_ylabel("y")
     front.set(xlabel="x", ylabel="row")
     side.set_xlabel("row")
