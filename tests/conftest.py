@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from pathlib import Path
@@ -10,6 +11,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each interpreter that a te
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores Ctrl-C
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores; tests of threads ask for their own
     os.environ.update(CTL0_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+gc.set_threshold(50_000)  # with so many libraries loaded, the usual threshold costs 7% of the time
 
 # No deadline: the first example of a test may compile a kernel.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=16, database=None)

@@ -132,10 +132,9 @@ def in_parallel(
 
 def assign(target: Any, source: Any) -> None:
     """``target[:] = source``, for an array of the same shape or a number. NumPy copies without the GIL."""
-    values = np.broadcast_to(np.asarray(source, target.dtype), target.shape)
 
     def copy(start: int, stop: int) -> None:
-        target[start:stop] = values[start:stop]
+        target[start:stop] = source[start:stop] if isinstance(source, np.ndarray) else source
 
     in_parallel(copy, len(target), cost_ns=0.5 * target.size)
 

@@ -18,13 +18,18 @@ _BAND_BYTES = 2**20  # the lines in use stay in cache while every view passes ov
 _FEWEST_BAND_LINES = 128  # but each band walks all the knots again
 
 
+def _sorted_places(keys: Array) -> Array:
+    """The flat indices that sort each row. `take` with these is several times as quick as `take_along_axis`."""
+    return np.argsort(keys, axis=1) + keys.shape[1] * np.arange(len(keys))[:, None]
+
+
 def _tables(crossed: Crossings, rays: Rays, model: str, count: int, length: int, width: int) -> tuple[Any, ...]:
     """See `_kernels.shear` for what these hold. There are `count` lines of `length` pixels, and `width` cells."""
     # Two spare cells on the left leave room for the knots of a ray that only grazes the image.
     lift = np.ceil(np.maximum(crossed.step, 0) * (count - 1))[:, None] + 2
     line_position = np.maximum(lift - crossed.step[:, None] * np.arange(count), 0)
-    order = np.argsort(line_position % 1, axis=1).astype(np.int32)
-    phases, shifts = np.modf(np.take_along_axis(line_position, order, axis=1))
+    shifts = line_position.astype(np.int32)
+    order = _sorted_places(phases := line_position - shifts)
 
     ray_position = (
         lift + crossed.first[:, None] + crossed.per_offset[:, None] * rays.bin_size * np.arange(rays.bins)
@@ -41,15 +46,16 @@ def _tables(crossed: Crossings, rays: Rays, model: str, count: int, length: int,
         position, ray, hits = np.hstack([foot, shoulder]), np.hstack([ray, ray]), np.hstack([hits, hits])
         sign = np.hstack([np.ones_like(foot), -np.ones_like(foot)])
         rise = np.hstack([np.floor(shoulder) - np.floor(foot), np.zeros_like(foot)])
-    knot_phases, cell = np.modf(np.clip(position, 0, width - 3))
-    rank = np.argsort(np.where(hits, knot_phases, 2), axis=1)
-    knots = np.stack([np.take_along_axis(part.astype(np.int32), rank, 1) for part in (cell, ray, sign, rise)], 2)
+    position = np.clip(position, 0, width - 3)
+    knots = np.stack([position, ray, sign, rise], axis=2, dtype=np.int32, casting="unsafe")
+    knot_phases = position - knots[..., 0]
+    rank = _sorted_places(np.where(hits, knot_phases, 2))
     return (
-        order,
-        shifts.astype(np.int32),
-        phases,
-        knots,
-        np.take_along_axis(knot_phases, rank, axis=1),
+        (order % count).astype(np.int32),
+        shifts.take(order),
+        phases.take(order),
+        knots.reshape(-1, 4).take(rank, axis=0),
+        knot_phases.take(rank),
         hits.sum(axis=1),
         bend,
         crossed.length * crossed.slope,
