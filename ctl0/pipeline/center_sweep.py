@@ -13,9 +13,10 @@ from ..geometry.grid import rescaled
 from ..operators.ray_transform import fbp
 from ..scans.options import Options, option
 from ..scans.scan import measurement_of
-from ..writers.formats import Png, Tiff
 from ..writers.output import AnyPath, Output, as_text, output_format
 from ..writers.pixels import FLOAT32
+from ..writers.png_output import Png
+from ..writers.tiff_output import Tiff
 from .reading.loading import open_scan
 from .reading.own_units import bin_binning, detector_row
 from .reading.scan_file import ScanFile

@@ -14,10 +14,14 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .formats import BY_SUFFIX, Format, Npy, Png, Tiff, TiffSeries, parts_of
+from .formats import BY_SUFFIX
 from .header import Header
+from .npy_output import Npy
+from .output_format import Format, parts_of
 from .pixels import FLOAT32, RANGE_OPTION, TYPE_OPTION, checked_range, checked_type, quantised
+from .png_output import Png
 from .spans import Span
+from .tiff_output import Tiff, TiffSeries
 
 AnyPath = str | os.PathLike[str]
 

@@ -16,7 +16,7 @@ from ome_zarr_models.v05.image import Image
 from skimage.measure import block_reduce
 
 import ctl0
-from ctl0.writers import formats
+from ctl0.writers import pyramid
 
 FBP = {"method": "fbp", "center": 15.5, "stripes": False, "outliers": False, "align": False, "tilt_deg": 0}
 
@@ -107,7 +107,7 @@ def test_a_run_that_stops_in_the_pyramid_goes_on(in_millimetres, monkeypatch, tm
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(formats.pyramid, "halved_rows", interrupt)
+        patch.setattr(pyramid, "halved_rows", interrupt)
         in_millimetres("a.ome.zarr")
     assert not (tmp_path / "a.ome.zarr").exists()
     (full, _), (coarse, _) = levels(path := in_millimetres("a.ome.zarr/"))

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ... import _checks
-from ...writers.formats import parts_of
 from ...writers.output import AnyPath, as_text, output_format
+from ...writers.output_format import parts_of
 from ..reading.loading import open_scan
 from .file_to_file import WrittenFile, reconstruct_file
 from .input_identity import PATH_OPTIONS

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from ...scans.options import Options, option
-from ...writers.formats import Png
 from ...writers.output import AnyPath, Output, as_text, output_format
 from ...writers.pixels import FLOAT32, checked_range, checked_type
+from ...writers.png_output import Png
 from ..checking import check_settings
 from ..methods import SETTINGS
 from ..reading.scan_file import ScanFile

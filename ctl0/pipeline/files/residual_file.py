@@ -6,10 +6,11 @@ import numpy as np
 
 from ..._checks import Array
 from ...geometry import region_of_interest
-from ...writers.formats import Png, row_bytes
 from ...writers.header import Header
 from ...writers.output import AnyPath, Output, as_text
+from ...writers.output_format import row_bytes
 from ...writers.pixels import FLOAT32
+from ...writers.png_output import Png
 from ..checking import storable
 from ..residual_image import residual_slabs
 from .jobs import QuietSource, never_partial

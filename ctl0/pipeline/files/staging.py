@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 
 from ..._checks import Array
-from ...writers.formats import synced
 from ...writers.output import Output
+from ...writers.output_format import synced
 from ..reading.scan_file import ScanFile
 
 # Small chunks are read several at a time, up to this size; a larger chunk is read alone.

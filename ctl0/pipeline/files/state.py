@@ -14,8 +14,8 @@ import numpy as np
 
 from ... import __version__
 from ...priors.denoising import name_of
-from ...writers.formats import synced
 from ...writers.output import Output
+from ...writers.output_format import synced
 from ...writers.pixels import Range
 from .input_identity import FROM_FILES, PATH_OPTIONS
 

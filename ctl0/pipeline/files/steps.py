@@ -14,8 +14,9 @@ from ... import _checks
 from ..._kernels.threads import thread_count
 from ...geometry import region_of_interest
 from ...solvers import masks
-from ...writers.formats import Header, row_bytes
+from ...writers.header import Header
 from ...writers.output import Output
+from ...writers.output_format import row_bytes
 from .. import costs
 from ..checking import storable, tell_unused, with_method
 from ..layout import require_a_layout, usual_room
