@@ -83,6 +83,19 @@ def test_the_pixels_of_a_simulated_scan_are_not_stripes(load_array, views):
     assert scan.geometry.center == geometry.center
 
 
+@pytest.mark.parametrize("wall", [2, 3, 5, 7])
+@pytest.mark.parametrize("radius", [44.0, 47.3, 50.6])
+def test_a_pipe_whose_far_side_misses_the_detector_has_no_bad_pixel(radius, wall):
+    random, angles, center = np.random.default_rng(0), np.arange(60) * np.pi / 30, 60.0
+    offsets = (np.arange(4 * 96) - 1.5) / 4 - center
+    outer, inner = (np.sqrt(np.maximum(each**2 - offsets**2, 0)) for each in (radius, radius - wall))
+    sinogram = (outer - inner).reshape(96, 4).mean(axis=1) + random.normal(0, 0.02, (60, 96))
+    assert not remove_stripes(sinogram, np.zeros(sinogram.shape, bool), angles, center).dead.any()
+    sinogram[:, 3] += random.normal(0, 8, 60)
+    found = remove_stripes(sinogram, np.zeros(sinogram.shape, bool), angles, center).dead
+    assert np.flatnonzero(found).tolist() == [3]
+
+
 @pytest.mark.parametrize("bore", [0, 0.9, 0.97])
 def test_the_outline_of_a_pipe_near_the_detectors_end_is_no_stripe(bore):
     bins, angles = 400, np.deg2rad(np.arange(0, 360, 9))

@@ -233,8 +233,9 @@ def test_an_object_at_both_ends_of_the_detector_is_not_taken_for_noise():
     assert effective_noise(sinogram + simulation.rng.normal(0, 0.02, sinogram.shape), None) < 0.04
 
 
-@pytest.mark.parametrize("seed", [*range(12), 2076, 2237, 2282, 9265])  # the last four are cut off
+@pytest.mark.parametrize("seed", [*range(8), 2076, 2237, 2282, 9265, 31045, 31089])
 def test_a_sound_scan_gets_no_false_warning_and_no_shifts(tmp_path, seed):
+    """Four are cut off, and the last two have 10 and 16 views."""
     scan, warned, _ = loaded(faults.none, tmp_path, simulation=sound(seed))
     assert [text for text in warned if "the data do not show it" not in text] == []
     assert not scan.shifts.any()

@@ -213,7 +213,7 @@ _LOST_SHARE = 0.1  # a pixel that gives no value in more of the views is unrelia
 _LOST_FACTOR = 5  # unless its neighbours lose many too, as behind a dense object
 _ERRATIC_FACTOR = 4  # a suspect bends this many times more than the bins around it, and than the floor
 _OUTSIDE_SHARE = 0.7  # of the bend; separates a bad pixel from its neighbours, which only bend because of it
-_EVEN_SIDES = 0.7  # the smaller step beside a bad pixel is at least this share of the larger
+_EVEN_SIDES = 0.65  # the smallest step from a bad pixel to a bin nearby is at least this share of the largest
 _MIRRORED_BEND = 0.2  # of the bend; more at the mirror image points to the object
 
 
@@ -227,8 +227,9 @@ def _erratic(sinogram: Array, masked: Array, center: float | None, floor: float)
         own = sinogram[:, suspects]
         around = sinogram[:, (suspects[:, None] + np.arange(-3, 4)).clip(0, len(bend) - 1)]
         outside = column_medians(np.abs(own - np.median(around, axis=2))) > _OUTSIDE_SHARE * bend[suspects]
-        # Where there is no mirror image: a bad pixel differs equally from both sides, and a pipe's wall does not.
-        low, high = np.sort([column_medians(np.abs(own - around[..., k])) for k in (1, 5)], axis=0)
+        # Where there is no mirror image: a bad pixel differs equally from all bins nearby, unlike a pipe's wall.
+        steps = [column_medians(np.abs(own - around[..., k])) for k in (0, 1, 5, 6)]
+        low, high = np.min(steps, axis=0), np.max(steps, axis=0)
         mirrored, is_seen = (each[suspects] for each in _at_mirror(bend, center))
         is_alone = mirrored < _MIRRORED_BEND * bend[suspects]
         erratic[suspects] |= outside & is_alone & (is_seen | (low > _EVEN_SIDES * high))

@@ -99,11 +99,14 @@ def _needed(fault: Kind | Guess, best: Trial) -> float:
 
 
 def _lasts(new: Trial, old: Trial, fault: Kind | Guess) -> bool:
-    """Whether a gain outlasts a blur of the data, and more iterations on a short arc or cut-off views."""
+    """Whether a gain outlasts a blur of the data, and more iterations where a pilot may not have converged.
+
+    That is on a short arc or cut-off views. And from few views, another arc can merely speed a pilot up.
+    """
     kind, like = fault if isinstance(fault, Kind) else None, cast(Pilots, old.predictor)
     blur = kind.blur if kind else (0, 0)
     is_complete = arcs(old.scan.rays.angles_rad, math.pi).complete and not like.is_cut_off
-    if is_complete and not any(blur):
+    if is_complete and not any(blur) and kind is not ARC:
         return True
     iterations = PATIENT // (1 + is_complete)
     new, old = (Pilots(each.predictor.scan, like, None, iterations, blur).trial(each.sizes) for each in (new, old))
